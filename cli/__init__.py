@@ -1,0 +1,1 @@
+"""The torchquad-sym command."""

@@ -1,0 +1,1 @@
+"""Cells, rules, verification and refinement. Nothing here imports torch."""

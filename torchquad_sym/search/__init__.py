@@ -1,0 +1,1 @@
+"""What to solve next: decompositions, starts, moves and the pool of rules."""

@@ -1,0 +1,1 @@
+"""The moment equations in torch, and the batched loop that solves them."""
