@@ -1,19 +1,78 @@
-"""Fully symmetric, positive, interior quadrature rules for finite elements."""
+"""Fully symmetric, positive, interior quadrature rules for finite elements.
+
+The names below, `torchquad_sym.nn` and the command line are the public API. Each is imported on
+first use, so that reading a rule does not wait for torch, nor `--help` for numpy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from torchquad_sym.errors import ConvergenceError, InputError, SearchError, SearchInterrupted
-from torchquad_sym.rules.refinement import refine
-from torchquad_sym.rules.rule import Rule
-from torchquad_sym.rules.verification import Report, verify
 from torchquad_sym.version import __version__
+
+if TYPE_CHECKING:
+    from torchquad_sym.catalogue.lookup import get
+    from torchquad_sym.formats.plotting import plot
+    from torchquad_sym.formats.reading import load
+    from torchquad_sym.formats.writing import dumps, save
+    from torchquad_sym.rules.refinement import refine
+    from torchquad_sym.rules.rule import Rule
+    from torchquad_sym.rules.verification import Report, verify
+    from torchquad_sym.runs.api import find, minimize
+    from torchquad_sym.runs.progress import Progress
+    from torchquad_sym.runs.sweeping import sweep
+    from torchquad_sym.search.decomposition import decompositions
+    from torchquad_sym.search.finishing import polish
 
 __all__ = [
     "ConvergenceError",
     "InputError",
+    "Progress",
     "Report",
     "Rule",
     "SearchError",
     "SearchInterrupted",
     "__version__",
+    "decompositions",
+    "dumps",
+    "find",
+    "get",
+    "load",
+    "minimize",
+    "plot",
+    "polish",
     "refine",
+    "save",
+    "sweep",
     "verify",
 ]
+
+_HOMES = {
+    "Progress": "runs.progress",
+    "Report": "rules.verification",
+    "Rule": "rules.rule",
+    "decompositions": "search.decomposition",
+    "dumps": "formats.writing",
+    "find": "runs.api",
+    "get": "catalogue.lookup",
+    "load": "formats.reading",
+    "minimize": "runs.api",
+    "plot": "formats.plotting",
+    "polish": "search.finishing",
+    "refine": "rules.refinement",
+    "save": "formats.writing",
+    "sweep": "runs.sweeping",
+    "verify": "rules.verification",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module(f"{__name__}.nn")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "nn"]

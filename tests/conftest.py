@@ -1,0 +1,35 @@
+"""Fixtures for the reference data that lives beside the checkout, where there is any."""
+
+import importlib.util
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the matrices are small, and threads only spin
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def published():
+    """The folder of the paper's rules."""
+    if not (SHARED / "published").is_dir():
+        pytest.skip("the paper's rules are not beside this checkout")
+    return SHARED / "published"
+
+
+@pytest.fixture(scope="session")
+def referee():
+    """An independent judge of rules, as a module."""
+    if not (SHARED / "referee.py").is_file():
+        pytest.skip("the independent referee is not beside this checkout")
+    spec = importlib.util.spec_from_file_location("referee", SHARED / "referee.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not pytest.importorskip("torch").cuda.is_available():
+        pytest.skip("needs a GPU")

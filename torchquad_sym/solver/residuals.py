@@ -1,0 +1,120 @@
+"""The moment equations Σ wⱼ ψ(xⱼ) = b of a batch, and their Jacobians, in two forms.
+
+A batch's state is (1 + dim, batch, orbits). Row 0 is the logarithm of each orbit's share of the
+volume for `LogWeights`, and the share itself for `LstsqWeights`. The other rows are θ. Members
+with fewer orbits are padded with type -1, which has no weight.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchquad_sym.rules.cells import Cell
+from torchquad_sym.solver.basis import get_basis
+from torchquad_sym.solver.chart import get_chart
+
+RIDGE = 1e-8  # under the least-squares matrix; it biases the residual by its square
+
+
+class Orbits(NamedTuple):
+    """What is fixed while a batch is solved."""
+
+    selected: Tensor  # see `Chart.select`
+    present: Tensor  # (batch, orbits): 1, or 0 for padding
+    target: Tensor  # (batch or 1, equations): the moments b
+
+
+class Linearisation(NamedTuple):
+    state: Tensor
+    residual: Tensor  # (batch, equations)
+    jacobian: Tensor  # (batch, equations, 1 + dim, orbits), by the state
+
+
+class Moments:
+    """The equations of a degree on a cell. Subclasses decide what the weights are."""
+
+    def __init__(
+        self, cell: Cell, degree: int, device: torch.device, boundary: bool = False
+    ) -> None:
+        self.cell, self.degree, self.device = cell, degree, device
+        self.basis = get_basis(cell, degree, device)
+        self.chart = get_chart(cell, device, boundary)
+        self.integrals = torch.eye(1, self.basis.size, dtype=torch.float64, device=device)
+
+    def orbits(self, kinds: Tensor, target: Tensor | None = None) -> Orbits:
+        """Prepare types (batch, orbits). The target defaults to the cell's own moments."""
+        selected = self.chart.select(kinds.flatten())
+        return Orbits(selected, (kinds >= 0).double(), self.integrals if target is None else target)
+
+    def matrix(self, orbits: Orbits, theta: Tensor) -> Tensor:
+        """ψ at each orbit, (batch, equations, orbits), differentiable in θ (dim, batch, orbits)."""
+        values = self.basis.values(self.chart.coordinates(orbits.selected, theta.flatten(1)))
+        return (values.unflatten(1, theta.shape[1:]) * orbits.present).transpose(0, 1)
+
+    def jet(self, orbits: Orbits, theta: Tensor, scale: Tensor) -> Tensor:
+        """`scale` times ψ and its derivatives by θ: (batch, equations, 1 + dim, orbits)."""
+        coordinates, tangents = self.chart.linearise(orbits.selected, theta.flatten(1))
+        jet = self.basis.push(coordinates, scale.flatten(), tangents)
+        return jet.unflatten(2, scale.shape).permute(2, 1, 0, 3)
+
+    def linearise(self, orbits: Orbits, state: Tensor) -> Linearisation:
+        raise NotImplementedError
+
+    def shares(self, state: Tensor) -> Tensor:
+        """Each orbit's share of the volume, (batch, orbits)."""
+        raise NotImplementedError
+
+
+class LogWeights(Moments):
+    """Weights are unknowns exp(v), so they stay positive."""
+
+    def shares(self, state: Tensor) -> Tensor:
+        return state[0].exp()
+
+    def linearise(self, orbits: Orbits, state: Tensor) -> Linearisation:
+        jacobian = self.jet(orbits, state[1:], self.shares(state).mul_(orbits.present))
+        return Linearisation(state, jacobian[:, :, 0].sum(-1).sub_(orbits.target), jacobian)
+
+
+def least_squares(matrix: Tensor, sides: Tensor, prior: Tensor | None = None) -> Tensor:
+    """Solve (batch, rows, n) @ x = (batch, rows, k); NaN for members that are not finite.
+
+    `gels` is the one driver that CUDA has and that repeats its answers, but it assumes full rank
+    and fails a whole batch for one member. Hence the mask, and the ridge, which draws whatever
+    the equations leave open towards `prior` (batch, n, k), or else zero.
+    """
+    batch, _, n = matrix.shape
+    finite = (matrix.sum((1, 2)) + sides.sum((1, 2))).isfinite()[:, None, None]
+    ridge = RIDGE * torch.eye(n, dtype=matrix.dtype, device=matrix.device).expand(batch, n, n)
+    below = sides.new_zeros(batch, n, sides.shape[2]) if prior is None else RIDGE * prior
+    solution = torch.linalg.lstsq(
+        torch.cat([torch.where(finite, matrix, 0), ridge], 1),
+        torch.where(finite, torch.cat([sides, below], 1), 0),
+        driver="gels",
+    ).solution
+    return torch.where(finite, solution, torch.nan)
+
+
+class LstsqWeights(Moments):
+    """The paper's form: weights are the least-squares solution at the current points.
+
+    The Jacobian is Kaufman's for variable projection. It leaves out a term that is proportional
+    to the residual, so it is exact at a solution.
+    """
+
+    def shares(self, state: Tensor) -> Tensor:
+        return state[0]
+
+    def linearise(self, orbits: Orbits, state: Tensor) -> Linearisation:
+        jet = self.jet(orbits, state[1:], orbits.present).contiguous()
+        matrix, slopes = jet[:, :, 0], jet[:, :, 1:].flatten(2)
+        target = orbits.target.expand(len(jet), -1)[..., None]
+        prior = torch.nn.functional.pad(state[0, :, :, None].nan_to_num(), (0, slopes.shape[2]))
+        solution = least_squares(matrix, torch.cat([target, slopes], 2), prior)
+        weights, fitted = solution[..., 0], matrix @ solution
+        jacobian = torch.zeros_like(jet)
+        projected = (slopes - fitted[..., 1:]).view_as(jet[:, :, 1:])
+        jacobian[:, :, 1:] = projected * weights[:, None, None]
+        state = torch.cat([weights[None], state[1:]])
+        return Linearisation(state, fitted[..., 0] - target[..., 0], jacobian)
