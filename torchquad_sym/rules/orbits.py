@@ -75,6 +75,11 @@ def classify(cell: Cell, points: np.ndarray, tolerance: float) -> tuple[np.ndarr
     return kinds, canonical
 
 
+def canonical_order(kinds: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """Orbits go by type, and then by their canonical parameters."""
+    return np.lexsort((*params.round(9).T[::-1], kinds))
+
+
 def fold(cell: Cell, points: np.ndarray) -> np.ndarray:
     """The image of each of (n, dim) points in one fixed chamber between the mirrors."""
     images = cell.images(points)
@@ -113,7 +118,7 @@ def recover(cell: Cell, table: np.ndarray, tolerance: float) -> Recovery | None:
     orbits: list[Orbit] = []
     places = np.zeros(len(table), dtype=int)
     offset = 0
-    for index in np.lexsort((*guesses.round(9).T[::-1], kinds)):
+    for index in canonical_order(kinds, guesses):
         kind, rows = int(kinds[index]), members[index]
         matrices = expansion(cell, kind)
         if len(rows) != len(matrices):

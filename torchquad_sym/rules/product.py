@@ -30,10 +30,9 @@ def gather(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Spread each point's share over its orbit, and merge orbits that lie within `tolerance`.
 
-    Returns types, parameters padded to (orbits, dim) and shares, in canonical order.
+    Returns types, canonical parameters padded to (orbits, dim), and shares.
     """
     folded = fold(cell, points)
     labels = clusters(folded, tolerance)
     kinds, params = classify(cell, folded[np.unique(labels, return_index=True)[1]], tolerance)
-    order = np.lexsort((*params.round(9).T[::-1], kinds))
-    return kinds[order], params[order], np.bincount(labels, shares)[order]
+    return kinds, params, np.bincount(labels, shares)

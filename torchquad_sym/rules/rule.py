@@ -12,7 +12,7 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_ROWS, check_degree, check_digits, whole
-from torchquad_sym.rules.orbits import Orbit, Recovery, expand, recover
+from torchquad_sym.rules.orbits import Orbit, Recovery, canonical_order, expand, recover
 
 GUARD_DIGITS = 15
 LARGEST_ENTRY = 10**6  # no cell reaches further, and polynomials would overflow there
@@ -159,6 +159,19 @@ def from_orbits(cell: Cell, orbits: Sequence[Orbit], *, digits: int, **details: 
     with precision(digits):
         rows = [round_row(row, digits) for row in expand(cell, orbits)]
     return from_rows(cell, rows, digits=digits, **details)
+
+
+def from_doubles(
+    cell: Cell, kinds: np.ndarray, params: np.ndarray, shares: np.ndarray, **details: Any
+) -> Rule:
+    """A rule from types, canonical parameters (orbits, dim) and shares of the volume."""
+    weights = (shares * float(cell.volume) / cell.sizes[kinds]).tolist()
+    orbits = [
+        Orbit(kind, tuple(map(Decimal, row[: cell.orbit_types[kind].nparams])), Decimal(weight))
+        for kind, row, weight in zip(kinds.tolist(), params.tolist(), weights)
+    ]
+    ordered = [orbits[i] for i in canonical_order(kinds, params)]
+    return from_orbits(cell, ordered, digits=DOUBLE_DIGITS, **details)
 
 
 def relabel(rule: Rule, **changes: Any) -> Rule:

@@ -39,7 +39,7 @@ class Chart:
     """The map from θ to one point of each orbit. Orbits run along the last axis."""
 
     def __init__(self, cell: Cell, device: torch.device, boundary: bool = False) -> None:
-        self.cell = cell
+        self.cell, self.device = cell, device
         self.overshoot = OVERSHOOT if boundary else 0.0
         points = np.moveaxis(_coefficients(cell), -2, 0)
         # `collapse` is affine, and only the constant coefficient takes its offset.
