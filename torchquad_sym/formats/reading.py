@@ -1,0 +1,159 @@
+"""Read rules from a file in any format that we know."""
+
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from torchquad_sym.errors import InputError
+from torchquad_sym.formats.archive import ZIP_MAGIC, read_archive
+from torchquad_sym.formats.compact import is_compact, read_compact
+from torchquad_sym.formats.conventions import get_convention, get_frame, rule_on_paper
+from torchquad_sym.formats.document import read_document
+from torchquad_sym.formats.tables import group_tables, pyfr_claims, read_table
+from torchquad_sym.formats.text import Block, decode, read_blocks
+from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.limits import whole
+from torchquad_sym.rules.rule import Rule, precision, relabel
+
+MAX_BYTES = 64 << 20  # the largest rule, of 250,000 points, takes two thirds of it at 38 digits
+SQLITE_MAGIC = b"SQLite format 3\0"
+
+Source = str | os.PathLike[str] | IO[Any]
+
+
+def load(
+    source: Source,
+    *,
+    shape: str | None = None,
+    degree: int | None = None,
+    convention: str | None = None,
+) -> list[Rule]:
+    """Every rule in a path or an open file, on the paper's cells. The format is detected.
+
+    Loading does not judge: call `verify`. `shape` names the cell of a bare table, and picks among
+    rules that name their own. `degree` replaces the file's claim, and `convention` says which
+    reference cell the numbers are on. What had to be inferred is noted in `provenance`. A file
+    can have at most 64 MiB, unless it is a run store.
+    """
+    cell = None if shape is None else get_cell(shape)
+    convention = None if convention is None else get_convention(convention)
+    degree = None if degree is None else whole("degree", degree, 0)
+    is_path = isinstance(source, str | os.PathLike)
+    if not is_path and not hasattr(source, "read"):
+        raise InputError(f"Expected a path or an open file, not {type(source).__name__}.")
+    name = source if is_path else getattr(source, "name", "")
+    name = os.fsdecode(name) if isinstance(name, str | os.PathLike) else ""
+    try:
+        with precision(0):  # whatever the caller's decimal context
+            rules = _read(source, name, cell, degree, convention)
+        if not rules:
+            raise InputError("There is no rule in the file.")
+        chosen = [rule for rule in rules if cell is None or rule.shape == cell.shape]
+        if cell and not chosen:
+            shapes = ", ".join(dict.fromkeys(rule.shape for rule in rules))
+            raise InputError(f"There is no rule on a {cell.name} in the file, only on: {shapes}.")
+        return [r if degree in (None, r.degree) else relabel(r, degree=degree) for r in chosen]
+    except InputError as error:
+        raise InputError(f"{name}: {error}" if is_path and name else str(error)) from None
+
+
+def _content(source: Source) -> bytes | str | None:
+    """At most a little over the limit, or None for a run store, which is not read this way."""
+    try:
+        if not isinstance(source, str | os.PathLike):
+            return _drain(source)
+        with open(source, "rb") as file:
+            regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+            return None if regular and file.peek(16).startswith(SQLITE_MAGIC) else _drain(file)
+    except UnicodeDecodeError as error:
+        raise InputError(f"The file is not {error.encoding}. Open it in binary mode.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"The file cannot be read: {reason}.") from None
+
+
+def _drain(file: IO[Any]) -> Any:
+    """Read on to the end, since an unbuffered pipe gives only what has arrived."""
+    chunks, size = [], 0
+    while size <= MAX_BYTES and (chunk := file.read(1 << 20)):
+        chunks.append(chunk)
+        size += len(chunk)
+    return chunks[0][:0].join(chunks) if chunks else b""
+
+
+def _read(
+    source: Source, name: str, cell: Cell | None, degree: int | None, convention: str | None
+) -> list[Rule]:
+    content = _content(source)
+    if content is None:
+        from torchquad_sym.formats.store import stored_rules
+
+        rules = stored_rules(Path(name))
+        return [
+            rule_on_paper(get_frame(get_cell(r.shape), convention or "paper"), r) for r in rules
+        ]
+    if len(content) > MAX_BYTES:
+        raise InputError(f"A file of rules can have at most {MAX_BYTES >> 20} MiB.")
+    if isinstance(content, bytes):
+        if content.startswith(SQLITE_MAGIC):
+            raise InputError("A run store cannot be read from a pipe. Give its path.")
+        if content.startswith(ZIP_MAGIC):
+            return read_archive(content, MAX_BYTES, cell, convention)
+        content = decode(content)
+    text = content.lstrip("\ufeff")
+    opening = "".join(text.lstrip()[:1000].split())
+    if opening.startswith(('{"', "{}", '[{"', "{'")):
+        return read_document(text, convention)
+    blocks = read_blocks(text)
+    if blocks and not any(block.declared for block in blocks):
+        blocks[0].declared = pyfr_claims(os.path.basename(name))
+    return list(_text_rules(blocks, cell, degree, convention))
+
+
+def _sections(blocks: list[Block]) -> Iterator[tuple[bool, list[Block]]]:
+    """Runs of blocks under one header or line of orbit counts, and whether they are compact."""
+    compact, run = False, blocks[:0]
+    for block, following in zip(blocks, [*blocks[1:], None]):
+        opens = is_compact(block, following)
+        if run and (opens or block.declared or (compact and len(block.rows[0]) > 1)):
+            yield compact, run
+            run = []
+        compact = compact if run else opens
+        run.append(block)
+    if run:
+        yield compact, run
+
+
+@contextmanager
+def _starting_at(block: Block) -> Iterator[None]:
+    """Say where a rule starts in errors that name no line of their own."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        if not message.startswith("Line "):
+            message = f"Line {block.lines[0]}: {message[0].lower()}{message[1:]}"
+        raise InputError(message) from None
+
+
+def _text_rules(
+    blocks: list[Block], cell: Cell | None, degree: int | None, convention: str | None
+) -> Iterator[Rule]:
+    for compact, run in _sections(blocks):
+        if not compact:
+            with _starting_at(run[0]):
+                tables = group_tables(run, cell)
+            for table in tables:
+                with _starting_at(table):
+                    yield read_table(table, cell, convention)
+            continue
+        if convention not in (None, "paper"):
+            raise InputError(f"The compact format is on the paper's cells, not on {convention}'s.")
+        for block in run[1:]:
+            run[0].absorb(block)
+        with _starting_at(run[0]):
+            other = cell and get_cell(run[0].declared.get("shape", cell.shape)) is not cell
+            yield read_compact(run[0], cell, None if other else degree)
