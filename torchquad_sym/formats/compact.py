@@ -165,7 +165,6 @@ def read_compact(block: Block, cell: Cell | None, degree: int | None) -> Rule:
         for _ in range(counts[kind])
     ]
     notes = {}
-    rows = []
     with precision(digits):
         moments = _Moments(cell, degree, orbits)
         solvable = _solvable_degree(moments, degree)
@@ -173,8 +172,7 @@ def read_compact(block: Block, cell: Cell | None, degree: int | None) -> Rule:
         if not determined:
             notes["weights"] = f"one choice of many, since degree {degree} does not settle them"
         weights = np.repeat(moments.solve(solvable, digits), moments.sizes)
-    for point, weight in zip(moments.points, weights):
-        rows.append(round_row((*point, weight), digits))
+    rows = [round_row((*point, weight), digits) for point, weight in zip(moments.points, weights)]
     digits = written if exact and params and residual > 1e-13 else digits
     return from_rows(cell, rows, degree=degree, digits=digits, provenance=notes)
 

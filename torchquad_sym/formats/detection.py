@@ -22,12 +22,13 @@ from torchquad_sym.formats.conventions import (
     rows_to_paper,
 )
 from torchquad_sym.rules.cells import CELLS, Cell
+from torchquad_sym.rules.limits import DOUBLE_DIGITS
 from torchquad_sym.rules.orbits import clusters
 from torchquad_sym.rules.rule import precision, round_row
 
 SOUND = 1e-3  # the error in the centroid and the volume that four digits can leave
-NEAR = 0.1  # weights within this share of 1 are taken to be meant to sum to 1
-WORST_FIT = 1.6  # an unsymmetric rule scores up to 1 on its own cell
+NEAR = 0.05  # weights within this share of 1 are taken to be meant to sum to 1
+WORST_FIT = 2.0  # an unsymmetric rule scores up to 1 on its own cell
 CLEAR_LEAD = 0.1
 HINT = "name the cell (-s) or its convention (--from-convention)"
 
@@ -132,6 +133,11 @@ def identify(table: np.ndarray, cell: Cell | None, convention: str | None) -> La
     if sound:  # more than one only by the order of columns, or the scale of barycentric weights
         last = [layout for layout in sound if not layout.weight_first]
         return min(last or sound, key=lambda x: _penalty(x, table) if len(sound) > 1 else 0)
+    if not cell and table[:, -1].sum() <= SOUND:
+        raise InputError(
+            f"The last column sums to {table[:, -1].sum():.3g}, which is no volume. If it does "
+            "hold the weights, name the cell (-s)."
+        )
     scores = {layout: _penalty(layout, table) for layout in usual}
     best = min(usual, key=scores.__getitem__)
     rivals = [x for x in usual if (x.cell, x.point_frame) != (best.cell, best.point_frame)]
@@ -173,6 +179,6 @@ def to_paper(
 def _cartesian(coordinates: Row, digits: int) -> Row:
     """Drop the first coordinate. If they do not sum to 1, keep the fault for `verify` to find."""
     excess = sum(coordinates, Decimal(-1))
-    if abs(excess) <= Decimal(10) ** (1 - min(digits, 16) if digits <= 17 else 1 - digits):
+    if not excess or excess.adjusted() <= -(16 if digits == DOUBLE_DIGITS else digits):
         return coordinates[1:]
     return (coordinates[1] - excess / 2, *coordinates[2:])

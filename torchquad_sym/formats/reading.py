@@ -1,6 +1,7 @@
 """Read rules from a file in any format that we know."""
 
 import os
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from torchquad_sym.rules.rule import Rule, precision, relabel
 
 MAX_BYTES = 64 << 20  # the largest rule, of 250,000 points, takes two thirds of it at 38 digits
 SQLITE_MAGIC = b"SQLite format 3\0"
+_JSON = re.compile(r'\A[\s\[]*\{\s*["}]|^[\s{]*"format"\s*:', re.MULTILINE)
 
 Source = str | os.PathLike[str] | IO[Any]
 
@@ -104,8 +106,7 @@ def _read(
             return read_archive(content, MAX_BYTES, cell, convention)
         content = decode(content)
     text = content.lstrip("\ufeff")
-    opening = "".join(text.lstrip()[:1000].split())
-    if opening.startswith(('{"', "{}", '[{"', "{'")):
+    if _JSON.search(text[:2000]):
         return read_document(text, convention)
     blocks = read_blocks(text)
     if blocks and not any(block.declared for block in blocks):

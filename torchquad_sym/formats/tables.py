@@ -94,16 +94,13 @@ def _tidy(block: Block) -> None:
     for row, line in zip(rows, block.lines):
         if len(row) != width:
             raise InputError(f"Line {line}: expected {width} numbers in a row, not {len(row)}.")
-    if order := block.order:
-        block.rows = [tuple(row[i] for i in order) for row in rows]
-    elif width > 3 and len(rows) > 2 and rows[0][0] in (0, 1):
+    if width > 3 and len(rows) > 2 and rows[0][0] in (0, 1):
         numbered = all(row[0] == rows[0][0] + i for i, row in enumerate(rows))
         block.rows = [row[1:] for row in rows] if numbered else rows
-    block.names = []
 
 
 def _joined(blocks: Sequence[Block]) -> Block:
-    joined = Block(blocks[0].declared, blocks[0].names)
+    joined = Block(blocks[0].declared)
     for block in blocks:
         joined.absorb(block)
     return joined
@@ -150,9 +147,7 @@ def group_tables(blocks: Sequence[Block], cell: Cell | None) -> list[Block]:
             )
         return [rule, *(group_tables(blocks[taken:], cell) if blocks[taken:] else [])]
     runs: list[list[Block]] = []
-    names: list[str] = []
     for block in blocks:
-        names = block.names = block.names or names
         _tidy(block)
         if runs and len(runs[-1][0].rows[0]) == len(block.rows[0]):
             runs[-1].append(block)
@@ -176,8 +171,8 @@ def read_table(block: Block, cell: Cell | None, convention: str | None) -> Rule:
     digits = check_digits(carried_digits(block.rows, declared))
     layout = identify(np.array(block.rows, dtype=float), cell, convention)
     rows, notes = to_paper(layout, block.rows, digits, may_rescale=convention is None)
-    if declared is None:
-        digits = _digits_before_conversion(rows, digits) if "convention" in notes else digits
+    if declared is None and "convention" in notes:
+        digits = _digits_before_conversion(rows, digits)
     degree = block.integer("degree")
     return from_rows(layout.cell, rows, degree=degree, digits=digits, provenance=notes)
 

@@ -26,15 +26,19 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("()[]{}&\\", " ")  # lists pasted from code, and rows from LaTeX
 )
 _NUMBER = re.compile(
-    r"([-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:[edq]([-+]?[0-9]{1,4}))?(?:_[a-z]*[0-9]{0,3})?",
+    r"([-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:[edq]([-+]?[0-9]{1,4}))?(?:_[a-z]+[0-9]*)?",
     re.IGNORECASE,
 )
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[edq][-+]?[0-9]+)?", re.IGNORECASE)
-_COMMENT = re.compile(r"""["']?#|!|//|^\s*%""")
+# A mark in the middle of a number is a slip of the finger, and must not cut the number short.
+_COMMENT = re.compile(r"""(?<![\w.])(?:["']?#|!|//)|^\s*(?:%|```)""")
+_CELL_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{4,}(?=\s*[,;\t]\s*-?\d))")
+_ACCOUNTING = re.compile(r"\([0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?\)")
 _OUR_HEADER = re.compile(rf"\W*{FORMAT}\W+version=")
 _POLYQUAD_HEADER = re.compile(r"\W*Rule\W+degree\W+([0-9]{1,9})\b(?:\W+([0-9]{1,9})\W+pts)?")
 _WEIGHT_NAMES = {"w", "wt", "wts", "wi", "w_i", "weight", "weights"}
 _AXIS_NAMES = ("x", "y", "z")
+_LABEL_NAMES = {"i", "id", "index", "n", "no", "orbit", "point"}
 
 
 def decode(data: bytes) -> str:
@@ -73,15 +77,6 @@ class Block:
             raise InputError(f"The header's {key} must be a whole number, not {value!r:.40}.")
         return None if value is None else int(value)
 
-    @property
-    def order(self) -> list[int] | None:
-        """The columns of `x y [z] weight`, where a header row names them all."""
-        weights = [i for i, name in enumerate(self.names) if name in _WEIGHT_NAMES]
-        axes = [name for name in _AXIS_NAMES if name in self.names]
-        if len(weights) != 1 or axes[:2] != ["x", "y"] or len(self.names) != len(self.rows[0]):
-            return None
-        return [*map(self.names.index, axes), *weights]
-
 
 def _fields(line: str) -> list[str]:
     """The cells of a line, with points for decimal commas. Only inner cells can be empty."""
@@ -107,9 +102,11 @@ def _number(cell: str) -> Decimal | None:
 
 def _is_title(cells: list[str]) -> bool:
     """A damaged row must never pass for a title, or the rule would silently lose a point."""
+    if sum(bool(_NUMBER.fullmatch(cell)) and "." in cell for cell in cells) >= 2:
+        return False
     words = [word for cell in cells for word in cell.split()]
     numeric = sum(bool(re.match(r"\W*[0-9]|[-+]?(nan|inf)$", w, re.IGNORECASE)) for w in words)
-    long = any(re.search(r"[0-9][.,][0-9]{4}", word) for word in words)
+    long = any(re.search(r"(?:\.|[0-9],)[0-9]{4}", word) for word in words)
     return len(words) - numeric >= max(numeric, 1) and not (long and len(words) <= 5)
 
 
@@ -123,7 +120,21 @@ def _declarations(comment: str) -> dict[str, str]:
     return {}
 
 
-def _row(cells: list[str], numbers: list[Decimal | None]) -> Row:
+def _select(cells: list[str], names: list[str]) -> list[str]:
+    """The cells for `x y [z] weight`, where a header row names them and the rest are remarks."""
+    weights = [name for name in names if name in _WEIGHT_NAMES]
+    wanted = [*(name for name in _AXIS_NAMES if name in names), *weights]
+    if len(weights) != 1 or wanted[:2] != ["x", "y"] or len(cells) > len(names):
+        return cells
+    places = [names.index(name) for name in wanted]
+    others = (i for i in range(len(cells)) if i not in places and names[i] not in _LABEL_NAMES)
+    if max(places) >= len(cells) or any(_number(cells[i]) is not None for i in others):
+        return cells
+    return [cells[i] for i in places]
+
+
+def _row(cells: list[str]) -> Row:
+    numbers = [_number(cell) for cell in cells]
     for cell, number in zip(cells, numbers):
         if not cell:
             raise InputError("a cell is empty.")
@@ -141,12 +152,15 @@ def _take(line: str, number: int, blocks: list[Block]) -> None:
         raise InputError(f"a line can have at most {MAX_LINE:,} characters.")
     content, *comment = _COMMENT.split(line, maxsplit=1)
     cells = _fields(content.translate(_TYPOGRAPHY))
-    numbers = [_number(cell) for cell in cells]
+    if match := _CELL_ERROR.match(line[len(content) :].lstrip("\"'")):
+        raise InputError(f"{match[0]!r} is not a number.")
+    if (match := _ACCOUNTING.search(content)) and not _is_title(cells):
+        raise InputError(f"{match[0]!r} may be negative or not. Write it with a sign.")
     declared = _declarations(comment[0]) if comment and not cells else {}
-    names = [cell.lower() for cell in cells] if None in numbers else []
+    names = [cell.lower() for cell in cells] if not all(map(_NUMBER.fullmatch, cells)) else []
     heading = bool(_WEIGHT_NAMES.intersection(names)) and _is_title(cells)
     if blocks[-1].rows and (declared or heading or not (cells or comment)):
-        blocks.append(Block())
+        blocks.append(Block(names=blocks[-1].names))
     block = blocks[-1]
     if declared:
         if "npts" in block.declared and "version" in block.declared:
@@ -155,7 +169,7 @@ def _take(line: str, number: int, blocks: list[Block]) -> None:
     elif names and not block.rows and _is_title(cells):
         block.names = names if heading else block.names
     elif cells:
-        block.rows.append(_row(cells, numbers))
+        block.rows.append(_row(_select(cells, block.names)))
         block.lines.append(number)
 
 

@@ -1,0 +1,56 @@
+"""Rules of our own on every cell, so that most tests need no reference data."""
+
+import io
+
+import pytest
+
+from torchquad_sym.formats.reading import load
+from torchquad_sym.rules.cells import CELLS, get_cell
+from torchquad_sym.rules.product import gather, product_rule
+from torchquad_sym.rules.refinement import refine
+from torchquad_sym.rules.rule import from_doubles
+
+# Classical rules, to five digits: the other cells take Gauss products.
+SEEDS = {
+    "tri": (5, "1 2 0\n0.10129\n0.47014"),
+    "tet": (2, "0 1 0 0 0\n0.13820"),
+    "pri": (3, "0 0 0 0 0 1\n0.10904\n0.23193\n0.57735"),
+    "hex": (5, "0 1 1 0 0 0 0\n0.79582\n0.75879"),
+}
+
+
+def _load_text(text, **options):
+    return load(io.BytesIO(text.encode() if isinstance(text, str) else text), **options)
+
+
+def _product(shape, degree):
+    cell = get_cell(shape)
+    return from_doubles(cell, *gather(cell, *product_rule(cell, degree), 1e-9), degree=degree)
+
+
+@pytest.fixture(scope="session")
+def loads():
+    """`load` for text or bytes."""
+    return _load_text
+
+
+@pytest.fixture(scope="session")
+def product():
+    """Makes a symmetric rule of any shape and degree, in doubles."""
+    return _product
+
+
+@pytest.fixture(scope="session")
+def rules():
+    """A small rule of 38 digits on each cell, whose points settle its weights."""
+    found = {}
+    for shape in CELLS:
+        degree, seed = SEEDS.get(shape, (5 if shape == "quad" else 3, None))
+        start = _load_text(seed, degree=degree)[0] if seed else _product(shape, degree)
+        found[shape] = refine(start)
+    return found
+
+
+@pytest.fixture(params=list(CELLS))
+def rule(request, rules):
+    return rules[request.param]
