@@ -1,1 +1,7 @@
 """Rules as differentiable PyTorch layers."""
+
+from torchquad_sym.nn.learnable import LearnableRule
+from torchquad_sym.nn.quadrature import Quadrature
+from torchquad_sym.nn.weighted import WeightedRule
+
+__all__ = ["LearnableRule", "Quadrature", "WeightedRule"]

@@ -1,0 +1,115 @@
+"""What the layers that move orbits share: the solver's unknowns as a module's state."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquad_sym.errors import InputError
+from torchquad_sym.nn.layer import Layer, resolve
+from torchquad_sym.rules.cells import CELLS, Cell
+from torchquad_sym.rules.limits import check_degree
+from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.verification import apparent_degree
+from torchquad_sym.solver.chart import get_chart
+from torchquad_sym.solver.conversion import from_rule
+from torchquad_sym.solver.lm import LevenbergMarquardt
+from torchquad_sym.solver.residuals import LogWeights, Moments, Orbits
+
+ON_FAMILY = 1e-11  # a smaller residual marks an exact rule, which a step or two will finish
+
+
+@cache
+def _symmetries(cell: Cell, kind: int) -> np.ndarray:
+    """One symmetry for each point of an orbit of this type: (size, dim, dim + 1)."""
+    matrix = cell.orbit_types[kind].matrix
+    images = cell.group @ np.vstack([matrix, np.eye(matrix.shape[1], dtype=int)[-1]])
+    keys = [tuple(image.flat) for image in images]
+    return cell.group[sorted(set(map(keys.index, keys)))]
+
+
+def land(moments: Moments, orbits: Orbits, state: Tensor, limit: int) -> tuple[Tensor, Tensor]:
+    """Exact rules near a batch's state, and whether each member got to one."""
+    # The loop takes its Jacobians from autograd, whatever mode the caller is in.
+    with torch.inference_mode(False), torch.no_grad():
+        orbits = Orbits(*(x.clone() for x in orbits))
+        loop = LevenbergMarquardt(moments, orbits, state.detach().clone())
+        # With less patience, how long a member is tried would depend on the rest of its batch.
+        loop.converge(ON_FAMILY, limit, patience=limit)
+        loop.step()
+    return loop.state, loop.norm <= ON_FAMILY
+
+
+class SymmetricLayer(Layer):
+    """Types `kinds` (orbits,), `theta` (dim, orbits) and `shares` of the volume (orbits,)."""
+
+    degree: int
+    kinds: Tensor
+    theta: Tensor
+    shares: Tensor
+
+    def __init__(self, rule: Rule | str, degree: int | None, *, learnable: bool) -> None:
+        rule = resolve(rule, degree)
+        cell = CELLS[rule.shape]
+        if degree is None:
+            degree = max(apparent_degree(rule), 0) if rule.degree is None else rule.degree
+        super().__init__(rule.shape, check_degree(cell, degree))
+        if (margin := cell.margins(rule.points).min()) <= 0:
+            raise InputError(
+                f"A point of this rule has a margin of {margin:.3g}, and a sigmoid reaches only "
+                "points strictly inside the cell. Start from another rule."
+            )
+        with torch.device("cpu"):
+            kinds, state = from_rule(get_chart(cell, torch.device("cpu")), rule)
+        self._keep("kinds", torch.from_numpy(kinds))
+        self._keep("shares", torch.from_numpy(state[0]))
+        if learnable:
+            self.theta = torch.nn.Parameter(torch.from_numpy(state[1:].copy()))
+        else:
+            self._keep("theta", torch.from_numpy(state[1:]))
+
+    @property
+    def npts(self) -> int:
+        return len(self._owners)
+
+    def _prepare(self) -> None:
+        cell, device = CELLS[self.shape], self.theta.device
+        if device.type == "mps":
+            raise InputError(f"{type(self).__name__} needs float64, which MPS lacks. Use the CPU.")
+        kinds = self._originals["kinds"].numpy()
+        owners = np.repeat(np.arange(len(kinds)), cell.sizes[kinds])
+        maps = np.concatenate([_symmetries(cell, kind) for kind in kinds.tolist()])
+        # Not buffers, since these stay in float64.
+        with torch.inference_mode(False):
+            self._equations = LogWeights(cell, self.degree, device)
+            self._kinds = torch.tensor(kinds, device=device)
+            self._orbits = self._equations.orbits(self._kinds[None])
+            self._owners = torch.tensor(owners, device=device)
+            self._sizes = torch.tensor(cell.sizes[kinds], device=device)
+            self._maps = torch.tensor(maps, dtype=torch.float64, device=device)
+
+    def _expand(self, theta: Tensor, totals: Tensor) -> tuple[Tensor, Tensor]:
+        """Points (batch, npts, dim) and weights (batch, npts).
+
+        θ is (dim, batch, orbits), and `totals` (batch, orbits) is the weight of each whole orbit.
+        """
+        points = self._equations.chart.points(self._kinds.repeat(len(totals)), theta.flatten(1))
+        points = points.T.reshape(*totals.shape, len(theta)).index_select(1, self._owners)
+        points = (self._maps[..., :-1] * points[:, :, None]).sum(-1) + self._maps[..., -1]
+        return points, (totals / self._sizes).index_select(1, self._owners)
+
+    def _check_state(self, state: dict[str, Tensor], degree: int | None) -> None:
+        cell, kinds = CELLS[self.shape], state["kinds"]
+        shapes = tuple(tuple(state[name].shape) for name in ("kinds", "shares", "theta"))
+        count, types = kinds.numel(), len(cell.orbit_types)
+        if not count or shapes != ((count,), (count,), (cell.dim, count)):
+            raise InputError(
+                "The state needs kinds, shares and theta of shapes (orbits,), (orbits,) and "
+                f"({cell.dim}, orbits), not {shapes[0]}, {shapes[1]} and {shapes[2]}."
+            )
+        if degree is None or kinds.is_floating_point() or kinds.min() < 0 or kinds.max() >= types:
+            raise InputError(
+                f"The state needs a degree and integer kinds from 0 to {types - 1}, not {degree} "
+                f"and {kinds.tolist()}."
+            )
