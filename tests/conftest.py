@@ -2,6 +2,8 @@
 
 import importlib.util
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -33,3 +35,27 @@ def referee():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not pytest.importorskip("torch").cuda.is_available():
         pytest.skip("needs a GPU")
+
+
+@pytest.fixture(params=["tri", "quad", "tet", "pri", "pyr", "hex"])
+def shape(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def program():
+    """The start of a command line that runs torchquad-sym."""
+    return [sys.executable, "-m", "torchquad_sym.cli"]
+
+
+@pytest.fixture(scope="session")
+def run(program):
+    """Run the command in a process of its own."""
+
+    def run(arguments, stdin=None, **options):
+        words = arguments.split() if isinstance(arguments, str) else list(map(str, arguments))
+        return subprocess.run(
+            [*program, *words], input=stdin, capture_output=True, text=True, timeout=120, **options
+        )
+
+    return run

@@ -38,7 +38,9 @@ class _Equations:
     cell's `even_axes` are needed, and only the polynomials that are even there.
     """
 
-    def __init__(self, cell: Cell, degree: int, kinds: Sequence[int] | None, start: np.ndarray):
+    def __init__(
+        self, cell: Cell, degree: int, kinds: Sequence[int] | None, start: np.ndarray
+    ) -> None:
         self.cell, self.degree = cell, degree
         self.even = () if kinds is None else cell.even_axes
         free = DENOMINATOR * np.eye(cell.dim, cell.dim + 1, dtype=int)[None]

@@ -153,7 +153,8 @@ def _survey(cell: Cell, rule: Rule, claimed: int) -> tuple[np.ndarray, np.ndarra
 
 def _reached(errors: np.ndarray, sensitivity: np.ndarray, unit: Decimal) -> int:
     for degree, (error, factor) in enumerate(zip(errors[:-1], sensitivity)):
-        if Decimal(error) > min(Decimal(ROUNDING_ALLOWANCE * factor) * unit, LARGEST_ROUNDING):
+        allowed = Decimal(ROUNDING_ALLOWANCE * factor) * unit
+        if Decimal(error) > allowed or error > LARGEST_ROUNDING:
             return degree - 1
     return len(errors) - 2
 

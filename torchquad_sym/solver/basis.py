@@ -92,8 +92,8 @@ def _tables(cell: Cell, degree: int) -> _Tables:
             in_b = np.array([_factor(cell, 1, (i,), j, degree) for i, j in pairs])
             if len(mix := _invariant_rows(values(in_a, a) * values(in_b, b))):
                 sections[d] = (in_a, in_b, mix)
-    in_a, in_b, section = map(list, zip(*sections.values()))
-    factors = [np.vstack(in_a), np.vstack(in_b)]
+    *by_axis, section = map(list, zip(*sections.values()))
+    factors = [np.vstack(rows) for rows in by_axis]
     if cell.dim == 2:
         return _Tables(factors, section, np.zeros(0, dtype=int), [])
 

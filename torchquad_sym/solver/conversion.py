@@ -49,7 +49,9 @@ def random_theta(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
     return np.arctanh(np.cos(np.pi * rng.uniform(INSET, 1 - INSET, (dim, count))))
 
 
-def from_params(chart: Chart, kinds: np.ndarray, params: np.ndarray, shares: np.ndarray) -> Solution:
+def from_params(
+    chart: Chart, kinds: np.ndarray, params: np.ndarray, shares: np.ndarray
+) -> Solution:
     """From the paper's parameters, padded to (orbits, dim). Points are moved into θ's range."""
     box = np.full(params.shape, 0.5)
     for kind, orbit_type in enumerate(chart.cell.orbit_types):
@@ -86,4 +88,6 @@ def to_rule(
     """The rule in canonical form. Nothing is verified here."""
     cell = chart.cell
     kinds, params = classify(cell, representatives(chart, solution), 1e-12)
-    return from_doubles(cell, kinds, params, solution.state[0], degree=degree, provenance=provenance)
+    return from_doubles(
+        cell, kinds, params, solution.state[0], degree=degree, provenance=provenance
+    )

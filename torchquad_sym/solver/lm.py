@@ -15,7 +15,6 @@ from torch import Tensor
 from torchquad_sym.solver.chart import THETA_LIMIT
 from torchquad_sym.solver.residuals import Moments, Orbits
 
-FIRST_DAMPING = 0.03
 DAMPING_FACTOR = 2.0  # λ shrinks by this after a step that gained, and otherwise grows by it
 DAMPING_RANGE = (1e-7, 1e7)
 LONGEST_STEP = 1.0
@@ -69,11 +68,13 @@ class LevenbergMarquardt:
     visited, and its residual. `step` waits for the device only inside `torch.linalg.lstsq`.
     """
 
+    FIRST_DAMPING = 0.06  # the first step, which always gains, halves it
+
     def __init__(self, moments: Moments, orbits: Orbits, state: Tensor) -> None:
         self.moments, self.orbits = moments, orbits
         self.state = self.current = state
         self.norm = self.last = state.new_full(state.shape[1:2], torch.inf)
-        self.damping = torch.full_like(self.norm, FIRST_DAMPING * DAMPING_FACTOR)
+        self.damping = torch.full_like(self.norm, self.FIRST_DAMPING)
 
     def step(self) -> None:
         state, residual, jacobian = self.moments.linearise(self.orbits, self.current)

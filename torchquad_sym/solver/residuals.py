@@ -7,6 +7,7 @@ with fewer orbits are padded with type -1, which has no weight.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,7 +64,11 @@ class Moments:
 
     def shares(self, state: Tensor) -> Tensor:
         """Each orbit's share of the volume, (batch, orbits)."""
-        raise NotImplementedError
+        return state[0]
+
+    def encode(self, shares: np.ndarray) -> np.ndarray:
+        """Row 0 of the state, for these shares."""
+        return shares
 
 
 class LogWeights(Moments):
@@ -71,6 +76,9 @@ class LogWeights(Moments):
 
     def shares(self, state: Tensor) -> Tensor:
         return state[0].exp()
+
+    def encode(self, shares: np.ndarray) -> np.ndarray:
+        return np.log(np.abs(shares).clip(1e-300))
 
     def linearise(self, orbits: Orbits, state: Tensor) -> Linearisation:
         jacobian = self.jet(orbits, state[1:], self.shares(state).mul_(orbits.present))
@@ -102,9 +110,6 @@ class LstsqWeights(Moments):
     The Jacobian is Kaufman's for variable projection. It leaves out a term that is proportional
     to the residual, so it is exact at a solution.
     """
-
-    def shares(self, state: Tensor) -> Tensor:
-        return state[0]
 
     def linearise(self, orbits: Orbits, state: Tensor) -> Linearisation:
         jet = self.jet(orbits, state[1:], orbits.present).contiguous()

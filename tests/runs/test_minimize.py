@@ -1,0 +1,71 @@
+import pytest
+
+import torchquad_sym as tqs
+
+FEWEST = {
+    "tri": (13, 37),
+    "quad": (13, 37),
+    "tet": (7, 35),
+    "pri": (6, 28),
+    "pyr": (7, 31),
+    "hex": (9, 58),
+}
+
+
+def test_reaches_the_papers_count(shape):
+    degree, npts = FEWEST[shape]
+    seen = []
+    rule = tqs.minimize(shape, degree, target=npts, seed=1, walltime=60, progress=seen.append)
+    assert tqs.verify(rule, degree) and rule.npts <= npts
+    reported = [progress.rule for progress in seen if progress.rule]
+    assert all(map(tqs.verify, reported)) and reported[-1] == rule
+
+
+def test_stops_at_the_lower_estimate(shape):
+    assert tqs.minimize(shape, 1, walltime=1e6).npts == 1
+
+
+def test_a_target_does_not_steer():
+    def reported(target):
+        seen = []
+        tqs.minimize("pyr", 9, target=target, seed=2, walltime=60, progress=seen.append)
+        return [progress.rule for progress in seen if progress.rule]
+
+    short, long = reported(66), reported(60)
+    shared = [rule for rule in short if rule.npts > 66]
+    assert shared and long[: len(shared)] == shared
+
+
+def test_without_time_there_is_still_a_rule(shape):
+    rule = tqs.minimize(shape, 14, walltime=1e-9)
+    assert tqs.verify(rule, 14) and rule.provenance["start"] == "product"
+
+
+@pytest.mark.parametrize("degree", [8, 9, 11])
+def test_continues_from_a_rule_of_any_degree(degree):
+    rule = tqs.minimize("tri", 9, start=tqs.get("tri", degree), target=22, seed=1, walltime=60)
+    assert tqs.verify(rule, 9) and rule.npts <= 22 and rule.provenance["start"] == "given"
+
+
+def test_an_interrupt_carries_the_best_rule():
+    seen = []
+
+    def interrupt(progress):
+        if progress.rule and not seen:
+            seen.append(progress.rule)
+            raise KeyboardInterrupt
+
+    with pytest.raises(tqs.SearchInterrupted) as caught:
+        tqs.minimize("tet", 9, walltime=60, progress=interrupt)
+    assert tqs.verify(caught.value.rules[0], 9) and caught.value.rules[0].npts == seen[0].npts
+
+
+def test_a_sweep_serves_every_degree_and_resumes(tmp_path):
+    store = tmp_path / "sweep.sqlite"
+    rules = tqs.sweep(["tri", "quad"], [1, 2, 4, 5], store=store, walltime=60, seed=1)
+    found = [(rule.shape, rule.degree, rule.npts) for rule in rules]
+    assert found[:4] == [("tri", 1, 1), ("tri", 2, 3), ("tri", 4, 6), ("tri", 5, 7)]
+    assert found[4:] == [("quad", 1, 1), ("quad", 3, 4), ("quad", 5, 8)]
+    seen = []
+    assert tqs.sweep("quad", range(1, 6), store=store, progress=seen.append) == rules[4:]
+    assert seen == []

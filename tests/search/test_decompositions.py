@@ -1,0 +1,71 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import torchquad_sym as tqs
+from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.search import consistency
+from torchquad_sym.search.consistency import get_conditions, rank
+from torchquad_sym.search.decomposition import count, enumerate_counts, to_search
+from torchquad_sym.search.starts import columns
+from torchquad_sym.solver.conversion import random_theta
+from torchquad_sym.solver.residuals import LogWeights
+
+
+def test_known_counts():
+    assert len(tqs.decompositions("pri", 80)) == count(get_cell("pri"), 80) == 2380
+    assert (len(tqs.decompositions("pri", 85)), len(tqs.decompositions("pri", 85, 10))) == (
+        3060,
+        216,
+    )
+    assert (len(tqs.decompositions("tet", 81)), len(tqs.decompositions("tet", 81, 10))) == (50, 8)
+
+
+def test_ranks_are_those_of_the_basis(shape):
+    cell, rng = get_cell(shape), np.random.default_rng(0)
+    moments = LogWeights(cell, 9, pytest.importorskip("torch").device("cpu"))
+    for kinds in itertools.combinations(range(len(cell.sizes)), 2):
+        sample = np.repeat(kinds, 150)
+        values = columns(moments, sample, random_theta(rng, cell.dim, len(sample)))
+        assert rank(cell, 9, kinds) == np.linalg.matrix_rank(values, rtol=1e-9)
+
+
+def test_ranks_beyond_the_eliminated_degrees(shape):
+    cell = get_cell(shape)
+    degree = 4 * sum(d - 1 for d in cell.invariants) + 4
+    for kinds in itertools.combinations(range(len(cell.sizes) - 1), 2):
+        eliminated = len(consistency._dependent(cell, kinds, degree))
+        assert rank(cell, degree, kinds) == cell.equations(degree) - eliminated
+
+
+@pytest.mark.parametrize("degree", [0, 2, 5, 9])
+def test_pruned_listing_and_lower_estimate_agree_with_brute_force(shape, degree):
+    cell = get_cell(shape)
+    conditions = get_conditions(cell, degree)
+    lowest = conditions.lower_estimate
+    for npts in range(1, lowest + 14):
+        rows = enumerate_counts(cell, npts, limit=10**5)
+        assert len(rows) == count(cell, npts)
+        kept = rows[conditions.hold(rows)]
+        np.testing.assert_array_equal(enumerate_counts(cell, npts, conditions), kept)
+        assert npts > lowest or (len(kept) > 0) == (npts == lowest)
+
+
+@pytest.mark.parametrize(("shape", "degree", "npts"), [("pri", 20, 480), ("hex", 41, 3338)])
+def test_large_counts_are_sampled(shape, degree, npts):
+    cell = get_cell(shape)
+    rows = to_search(cell, degree, npts, None, True)
+    assert 100 < len(rows) <= 4000 and set(rows @ cell.sizes) == {npts}
+    assert get_conditions(cell, degree).hold(rows).all()
+    with pytest.raises(tqs.InputError, match="at most 200,000"):
+        tqs.decompositions(shape, npts)
+
+
+def test_the_filter_keeps_every_published_rule(published):
+    paths = sorted(published.glob("compact/*/*.txt"))
+    assert len(paths) == 65
+    for path in paths:
+        counts = np.array(path.read_text().splitlines()[0].split(), dtype=int)
+        conditions = get_conditions(get_cell(path.parent.name), int(path.stem.split("-")[0]))
+        assert conditions.hold(counts), path

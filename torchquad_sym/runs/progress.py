@@ -1,0 +1,33 @@
+"""What a running search tells whoever watches it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from torchquad_sym.rules.rule import Rule
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A snapshot of a search, passed to its `progress` callback a few times a second.
+
+    `event` is a sentence if something has just happened. If that is a new rule, `rule` holds it:
+    it is verified, and it is in the store already. Later releases may add fields.
+    """
+
+    shape: str
+    degree: int
+    npts: int | None  # asked for; None when minimising
+    elapsed: float
+    walltime: float
+    lower_estimate: int
+    best: Rule | None
+    rules: int
+    residual: float  # the best of any start
+    starts: int
+    leaders: tuple[tuple[tuple[int, ...], int, float, int], ...]  # counts, starts, residual, solved
+    rates: Mapping[str, float]  # starts a second, by worker
+    event: str | None = None
+    rule: Rule | None = None
+
+
+Watcher = Callable[[Progress], None]

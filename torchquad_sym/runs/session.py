@@ -1,0 +1,123 @@
+"""One search from start to end: resuming, running, and what is handed back however it ends."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import Executor
+
+from torchquad_sym.errors import SearchError, SearchInterrupted
+from torchquad_sym.formats.store import Store
+from torchquad_sym.rules.product import gather, product_rule
+from torchquad_sym.rules.rule import Rule, from_doubles, relabel
+from torchquad_sym.rules.verification import verify
+from torchquad_sym.runs.checkpoints import Checkpoint
+from torchquad_sym.runs.coordinator import Coordinator
+from torchquad_sym.runs.plans import FindPlan, Plan
+from torchquad_sym.runs.progress import Watcher
+from torchquad_sym.search.batch import POLISH_GRACE, step_seconds
+from torchquad_sym.search.decomposition import label
+from torchquad_sym.search.finishing import CPU, judge, polish_all
+from torchquad_sym.search.ranking import rank
+
+POLISH_STEPS = 400  # about what polishing one rule takes
+POLISH_SHARE = 0.05  # of the walltime, at most
+MOST_POLISHED = 3  # times the lower estimate: a larger rule is no answer worth polishing
+
+
+class Session:
+    def __init__(
+        self, plan: Plan, walltime: float, store: Store | None, watcher: Watcher | None
+    ) -> None:
+        self.plan, self.walltime = plan, walltime
+        self.coordinator = Coordinator(plan, walltime, None, watcher)
+        if store:
+            self.coordinator.checkpoint = Checkpoint(store, plan)
+        if plan.starts or plan.best:
+            held = f", holding {plan.best.npts} points" if plan.best else ""
+            self.coordinator.tell(f"Resumed after {plan.starts:,} starts{held}")
+
+    @property
+    def rules(self) -> list[Rule]:
+        return [ranked.rule for ranked in self.plan.ranked]
+
+    def run(self, executor: Executor, device: str | None) -> list[Rule]:
+        """The rules, best first. An error or an interrupt carries those found until then."""
+        try:
+            try:
+                self._search(executor, device)
+            except (KeyboardInterrupt, SearchError):
+                self._conclude(0)
+                raise
+            self._conclude(self.walltime - self.coordinator.elapsed)
+        except KeyboardInterrupt:
+            raise SearchInterrupted(self.rules) from None
+        except SearchError as error:
+            error.rules = self.rules
+            raise
+        return self.rules
+
+    def _search(self, executor: Executor, device: str | None) -> None:
+        raise NotImplementedError
+
+    def _conclude(self, seconds: float) -> None:
+        """Do what remains once no more batches run, in about `seconds`."""
+
+
+class FindSession(Session):
+    plan: FindPlan
+
+    def _search(self, executor: Executor, device: str | None) -> None:
+        self.coordinator.run(executor, device, self.walltime)
+        if not self.plan.ranked:
+            raise SearchError(self._nothing_found())
+
+    def _nothing_found(self) -> str:
+        plan, problem = self.plan, self.plan.problem
+        message = (
+            f"Found no rule of degree {problem.degree} with {problem.npts} points on a "
+            f"{problem.cell.name} in {plan.starts:,} starts."
+        )
+        advice = ["more time (-w)", "more points (-n)"]
+        if leaders := self.coordinator.leaders():
+            counts, _, residual, _ = min(leaders, key=lambda row: row[2])
+            message += f" The best residual was {residual:.1e}, in decomposition {label(counts)}."
+            if residual < 1e-3 and not problem.allow_boundary:
+                advice.append("points on the boundary (--allow-boundary)")
+        if not problem.allow_negative:
+            advice.append("negative weights (--allow-negative)")
+        if plan.fewest < (problem.npts or 0):
+            message += f" Solutions fell to rules of fewer points, down to {plan.fewest}."
+        return (
+            f"{message} Try {', '.join(advice)}, or `minimize -s {problem.shape} "
+            f"-q {problem.degree}` for the fewest points that the search can reach."
+        )
+
+
+class MinimizeSession(Session):
+    def hold(self, rules: Sequence[Rule]) -> None:
+        """Take as found whichever of these rules pass verification at this degree."""
+        problem = self.plan.problem
+        for rule in rules:
+            provenance = {"start": "given", **rule.provenance}
+            if ranked := judge(
+                problem, relabel(rule, degree=problem.degree, provenance=provenance)
+            ):
+                self.coordinator.offer(ranked)
+
+    def _search(self, executor: Executor, device: str | None) -> None:
+        polishing = POLISH_STEPS * step_seconds(self.plan.conditions.equations, 1)
+        end = self.walltime - min(polishing, POLISH_SHARE * self.walltime)
+        self.coordinator.run(executor, device, end)
+
+    def _conclude(self, seconds: float) -> None:
+        plan, problem, cell = self.plan, self.plan.problem, self.plan.problem.cell
+        if not plan.best:
+            orbits = gather(cell, *product_rule(cell, problem.degree), 1e-9)
+            provenance = {"method": "minimize", "start": "product"}
+            rule = from_doubles(cell, *orbits, degree=problem.degree, provenance=provenance)
+            if not (report := verify(rule)):
+                raise SearchError(f"No rule was found in time: {report.faults[0]}.")
+            self.coordinator.tell("Out of time: falling back on a symmetrised Gauss product rule")
+            self.coordinator.offer(rank(problem, rule, report))
+        elif plan.best.npts <= MOST_POLISHED * plan.conditions.lower_estimate:
+            deadline = time.monotonic() + max(seconds, POLISH_GRACE)
+            self.coordinator.offer(polish_all(problem, plan.ranked, CPU, deadline)[0])

@@ -1,0 +1,141 @@
+"""`minimize` over many cells and degrees, sharing one walltime."""
+
+import time
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, replace
+
+from torchquad_sym.errors import InputError, SearchError, SearchInterrupted
+from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.limits import check_degree
+from torchquad_sym.rules.rule import Rule
+from torchquad_sym.runs.api import Devices, Means, PathLike, check_seed, means
+from torchquad_sym.runs.progress import Progress, Watcher
+from torchquad_sym.search.consistency import get_conditions
+from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem, check_margin, check_walltime
+
+SHORTEST_TURN = 0.3  # seconds
+LONGEST_TURN = 30.0
+CHEAP = 3.0  # seconds that any search may stand still: trying on costs next to nothing
+
+
+@dataclass
+class _Entry:
+    problem: Problem
+    best: Rule | None = None
+    seconds: float = 0.0
+    gained: float = 0.0  # `seconds` at the last smaller rule
+
+    @property
+    def descent(self) -> float:
+        """About the seconds that one core takes to shrink a start until gains are rare."""
+        equations = self.problem.cell.equations(self.problem.degree)
+        return SHORTEST_TURN + (equations / 30) ** 1.7
+
+    @property
+    def urgency(self) -> float:
+        """The gap to the lower estimate, discounted by how long it has stood still."""
+        if self.best is None:
+            return float("inf")
+        lower = get_conditions(self.problem.cell, self.problem.degree).lower_estimate
+        gap = min(1 - lower / self.best.npts, 0.1)  # beyond this it is mostly the estimate's fault
+        return gap / (1 + (self.seconds - self.gained) / (CHEAP + self.descent))
+
+
+def _restore(entry: _Entry, where: Means) -> None:
+    assert where.store
+    if search := where.store.find_search(asdict(entry.problem)):
+        entry.best = next(iter(where.store.rules(search.id, 1)), None)
+        entry.seconds = search.seconds
+        entry.gained = where.store.state(search.id).get("gained", 0.0)
+
+
+def sweep(
+    shapes: str | Iterable[str],
+    degrees: int | Iterable[int],
+    *,
+    store: PathLike,
+    walltime: float = 600.0,
+    seed: int | None = None,
+    margin: float = DEFAULT_MARGIN,
+    devices: Devices = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: Watcher | None = None,
+) -> list[Rule]:
+    """The smallest rule found for each shape and degree, in that order.
+
+    Each search gets a first turn, and then time goes to those whose gap to the lower estimate is
+    closing. Each is fed the rules of the degrees next to it. Everything is kept in `store`, where
+    `minimize` and a later `sweep` take it up. Where symmetry gives the next degree for free, on
+    quadrilaterals and hexahedra, one search serves both. See `find` for the other arguments.
+    """
+    cells = [get_cell(shape) for shape in ([shapes] if isinstance(shapes, str) else shapes)]
+    margin, walltime, seed = check_margin(margin), check_walltime(walltime), check_seed(seed)
+    listed = list(degrees) if isinstance(degrees, Iterable) else [degrees]
+    entries = {
+        (cell.shape, degree): _Entry(Problem(cell.shape, degree, margin=margin))
+        for cell in cells
+        for degree in sorted(cell.full_degree(check_degree(cell, q)) for q in listed)
+    }
+    if not entries or store is None:
+        raise InputError("A sweep needs at least one shape and one degree, and a store.")
+
+    def rules() -> list[Rule]:
+        return [entry.best for entry in entries.values() if entry.best]
+
+    with means(devices, workers, executor, store) as where:
+        try:
+            _take_turns(list(entries.values()), where, walltime, seed, progress)
+        except KeyboardInterrupt:
+            raise SearchInterrupted(rules()) from None
+        except SearchError as error:
+            error.rules = rules()
+            raise
+    if missing := [f"{shape} {q}" for (shape, q), entry in entries.items() if not entry.best]:
+        raise SearchError(
+            f"Time ran out before {', '.join(missing)}. Run the sweep again to go on.", rules()
+        )
+    return rules()
+
+
+def _neighbours(entry: _Entry, where: Means) -> list[Rule]:
+    """The stored rules of the next degree down and up, whichever sweep or search found them."""
+    cell, degree = entry.problem.cell, entry.problem.degree
+    below = next((q for q in range(degree - 1, 0, -1) if cell.full_degree(q) < degree), None)
+    others = [q for q in (below, cell.full_degree(degree + 1)) if q is not None]
+    neighbours = [_Entry(replace(entry.problem, degree=q)) for q in others]
+    for neighbour in neighbours:
+        _restore(neighbour, where)
+    return [neighbour.best for neighbour in neighbours if neighbour.best]
+
+
+def _take_turns(
+    entries: list[_Entry], where: Means, walltime: float, seed: int, progress: Watcher | None
+) -> None:
+    from torchquad_sym.runs.plans import Plan
+    from torchquad_sym.runs.session import MinimizeSession
+
+    began = time.monotonic()
+
+    def watcher(snapshot: Progress) -> None:
+        if progress and not (snapshot.event or "").startswith("Resumed"):
+            progress(replace(snapshot, elapsed=time.monotonic() - began, walltime=walltime))
+
+    for entry in entries:
+        _restore(entry, where)
+    while (left := began + walltime - time.monotonic()) > 0:
+        entry = max(entries, key=lambda entry: entry.urgency)
+        if entry.urgency <= 0:
+            return
+        turn = min(entry.descent + (entry.seconds - entry.gained) / 2, LONGEST_TURN, left)
+        if entry.best is None:  # leave a first turn for each of the others
+            turn = min(turn, left * entry.descent / sum(e.descent for e in entries if not e.best))
+        neighbours = _neighbours(entry, where)
+        plan = Plan(entry.problem, seed, None, neighbours)
+        session = MinimizeSession(plan, max(turn, SHORTEST_TURN), where.store, watcher)
+        try:
+            session.hold([rule for rule in neighbours if (rule.degree or 0) > entry.problem.degree])
+            session.run(where.executor, where.device)
+        finally:
+            _restore(entry, where)
