@@ -1,0 +1,148 @@
+"""The dashboard of a running search, drawn to fit whatever size the terminal has."""
+
+import bisect
+import time
+from collections import deque
+from collections.abc import Sequence
+
+from rich.console import Console, ConsoleOptions, Group, RenderResult
+from rich.panel import Panel
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from torchquad_sym import Progress
+from torchquad_sym.catalogue.published import published_counts
+from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.search.decomposition import label
+
+from .listing import duration
+
+BLOCKS, ASCII_BLOCKS = "▁▂▃▄▅▆▇█", "_.-=+*#@"
+HEAD = 5  # rows of the top panel
+MOST_SAMPLES = 512
+
+
+def title(progress: Progress) -> str:
+    goal = f"{progress.npts} points" if progress.npts else "fewest points"
+    return f"{get_cell(progress.shape).name}, degree {progress.degree}, {goal}"
+
+
+def standing(progress: Progress) -> Text:
+    """What has been found, beside the lower estimate and the best published count."""
+    if progress.best is None:
+        residual = f", best residual {progress.residual:.1e}" if progress.leaders else ""
+        text = Text(f"no rule yet{residual}", "yellow")
+    elif progress.npts:
+        text = Text(f"{progress.rules} rule{'s' * (progress.rules > 1)}", "bold green")
+    else:
+        text = Text(f"best {progress.best.npts} points", "bold green")
+    line = Text.assemble(text, f", lower estimate {progress.lower_estimate}")
+    if published := published_counts().get((progress.shape, progress.degree)):
+        line.append(f", published {published.best} ({published.source})")
+    return line
+
+
+def sparkline(samples: Sequence[tuple[float, float]], end: float, width: int, blocks: str) -> str:
+    """The latest of (time, value) samples at `width` even times up to `end`.
+
+    Heights go by rank, so that the last small gains show as clearly as the first large ones.
+    """
+    if not samples or width <= 0:
+        return ""
+    times, first = [t for t, _ in samples], samples[0][0]
+    places = (first + (end - first) * (i + 1) / width for i in range(width))
+    values = [samples[max(bisect.bisect(times, t) - 1, 0)][1] for t in places]
+    levels = sorted({samples[0][1], *values})
+    top = max(len(levels) - 1, 1)
+    return "".join(blocks[levels.index(v) * (len(blocks) - 1) // top] for v in values)
+
+
+def _table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
+    table = Table(box=None, expand=True, pad_edge=False, header_style="dim")
+    for place, name in enumerate(columns):
+        table.add_column(name, justify="right" if place else "left", no_wrap=True, ratio=not place)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+class Dashboard:
+    """`update` is called by the search, while rich draws from a thread of its own."""
+
+    def __init__(self) -> None:
+        self.progress: Progress | None = None
+        self._at = 0.0
+        self._samples: list[tuple[float, float]] = []
+        self._events: deque[Text] = deque(maxlen=50)
+
+    def update(self, progress: Progress) -> None:
+        if self.progress and title(self.progress) != title(progress):  # a sweep has moved on
+            self._samples = []
+            self._events.append(Text(f"{duration(progress.elapsed):>7}  {title(progress)}", "cyan"))
+        self.progress, self._at = progress, time.monotonic()
+        if progress.npts or progress.best:
+            value = progress.best.npts if progress.best and not progress.npts else progress.rules
+            if not self._samples or self._samples[-1][1] != value:
+                kept = self._samples[:: 1 + (len(self._samples) > MOST_SAMPLES)]
+                self._samples = [*kept, (progress.elapsed, value)]
+        if progress.event:
+            line = f"{duration(progress.elapsed):>7}  {' '.join(progress.event.split())}"
+            self._events.append(Text(line, "green" if progress.rule else ""))
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        if (progress := self.progress) is None:
+            return
+        room = (options.height or console.height) - HEAD
+        rows = min(max(room // 2 - 2, 1), 8)
+        yield self._head(progress, options)
+        if room >= 4:
+            yield self._middle(progress, rows, options.max_width)
+        if (lines := room - rows - 5) >= 1:
+            events = Text("\n", no_wrap=True).join(list(self._events)[-lines:])
+            yield Panel(events, title="events", title_align="left", height=lines + 2)
+
+    def _head(self, progress: Progress, options: ConsoleOptions) -> Panel:
+        elapsed = progress.elapsed + time.monotonic() - self._at
+        blocks = ASCII_BLOCKS if options.ascii_only else BLOCKS
+        spark = sparkline(self._samples, elapsed, options.max_width - 12, blocks)
+        clock = Table.grid(expand=True, padding=(0, 1))
+        clock.add_column(ratio=1)
+        clock.add_column(no_wrap=True)
+        clock.add_row(
+            ProgressBar(progress.walltime, elapsed, complete_style="cyan"),
+            f"{duration(elapsed)} used, {duration(progress.walltime - elapsed)} left",
+        )
+        grid = Table.grid(expand=True)
+        grid.add_column(width=8, style="dim")
+        grid.add_column(ratio=1, no_wrap=True)
+        grid.add_row("time", clock)
+        grid.add_row("found", standing(progress))
+        grid.add_row("rules" if progress.npts else "points", Text(spark, "cyan"))
+        return Panel(grid, title=Text(title(progress), "bold"), title_align="left", height=HEAD)
+
+    def _middle(self, progress: Progress, rows: int, width: int) -> Group | Table:
+        sizes = get_cell(progress.shape).sizes
+        leaders = [
+            (label(counts), f"{sizes @ counts}", f"{starts:,}", f"{residual:.0e}", f"{solved:,}")
+            for counts, starts, residual, solved in progress.leaders[:rows]
+        ]
+        rates = sorted(progress.rates.items())
+        workers = [(name, f"{rate:,.0f}") for name, rate in rates]
+        if len(rates) > rows:
+            rest = sum(rate for _, rate in rates[rows - 1 :])
+            workers[rows - 1 :] = [(f"{len(rates) - rows + 1} more", f"{rest:,.0f}")]
+        left, right = (
+            Panel(_table(columns, body), title=name, title_align="left", height=rows + 3)
+            for name, columns, body in (
+                ("decompositions", ("orbits", "npts", "starts", "residual", "rules"), leaders),
+                (f"{progress.starts:,} starts", ("device", "a second"), workers),
+            )
+        )
+        if width < 72:
+            return Group(left)
+        grid = Table.grid(expand=True)
+        grid.add_column(ratio=5)
+        grid.add_column(ratio=3)
+        grid.add_row(left, right)
+        return grid

@@ -1,0 +1,80 @@
+"""The entry point: the list of commands, and the exit code of each kind of failure.
+
+Commands import the library when they run, so that `--help` and errors come at once.
+"""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Annotated, NoReturn
+
+import typer
+
+from torchquad_sym import ConvergenceError, InputError, SearchError, __version__
+
+from . import checking, exporting, listing, searching
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_PANELS: dict[str, dict[str, Callable[..., None]]] = {
+    "Take a rule": {"get": exporting.get, "list": listing.catalogue},
+    "Search": {
+        "find": searching.find,
+        "minimize": searching.minimize,
+        "sweep": searching.sweep,
+        "status": listing.status,
+        "decompositions": listing.decompositions,
+    },
+    "Work on any rule": {
+        "verify": checking.verify,
+        "refine": exporting.refine,
+        "polish": exporting.polish,
+        "export": exporting.export,
+        "plot": exporting.plot,
+    },
+}
+for panel, commands in _PANELS.items():
+    for name, command in commands.items():
+        app.command(name, rich_help_panel=panel)(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchquad-sym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fully symmetric quadrature rules with positive weights and interior points."""
+
+
+def _fail(error: object, code: int) -> NoReturn:
+    print(f"Error: {error}", file=sys.stderr)
+    sys.exit(code)
+
+
+def main() -> None:
+    # One thread a process: the matrices are small, and more cores are better spent on workers.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    # Explicitly for Ctrl-C too, which a shell ignores for jobs that it starts in the background.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        app(prog_name="torchquad-sym")
+    except InputError as error:
+        _fail(error, 2)
+    except (SearchError, ConvergenceError) as error:
+        _fail(error, 1)
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,112 @@
+"""The options that several commands share. Short flags are polyquad's."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from torchquad_sym.errors import InputError
+from torchquad_sym.formats.names import CONVENTIONS, FORMATS
+
+_SHAPES = "tri, quad, tet, pri, pyr or hex"
+_INPUT, _OUTPUT, _RUNNING = "Input", "Output", "Running"
+
+Shape = Annotated[str, Option("--shape", "-s", help=f"The cell: {_SHAPES}.", show_default=False)]
+Degree = Annotated[
+    int, Option("--degree", "-q", help="Integrate polynomials up to this total degree exactly.")
+]
+Walltime = Annotated[float, Option("--walltime", "-w", help="Seconds for the whole search.")]
+Seed = Annotated[int | None, Option(help="Of the random starts; by default a new one each time.")]
+Margin = Annotated[float, Option(help="Distance that polishing keeps from the boundary.")]
+AllowNegative = Annotated[bool, Option("--allow-negative", help="Accept negative weights.")]
+AllowBoundary = Annotated[bool, Option("--allow-boundary", help="Accept points on the boundary.")]
+Positive = Annotated[bool, Option("--positive", "-p", help="Only positive weights: the default.")]
+
+File = Annotated[
+    str, Argument(metavar="FILE", help="Rules in any format, a store, or - for standard input.")
+]
+FileShape = Annotated[
+    str | None,
+    Option(
+        "--shape",
+        "-s",
+        help="The cell, where the file does not tell; else only its rules.",
+        rich_help_panel=_INPUT,
+    ),
+]
+FileDegree = Annotated[
+    int | None,
+    Option("--degree", "-q", help="The degree that the rules should have.", rich_help_panel=_INPUT),
+]
+_FROM = "The file's reference cell, if it cannot be worked out."
+FromConvention = Annotated[
+    str | None, Option("--from-convention", help=_FROM, rich_help_panel=_INPUT)
+]
+OnlyConvention = Annotated[
+    str | None, Option("--convention", "--from-convention", help=_FROM, rich_help_panel=_INPUT)
+]
+Best = Annotated[
+    bool,
+    Option(
+        "--best",
+        help="Of each shape and degree, only the first rule with the fewest points.",
+        rich_help_panel=_INPUT,
+    ),
+]
+
+OutputPath = Annotated[
+    str | None,
+    Option("--output", "-o", help="Write to this file, all or nothing.", rich_help_panel=_OUTPUT),
+]
+Format = Annotated[
+    str | None,
+    Option(
+        "--format",
+        help=f"One of {', '.join(FORMATS)}. By default as -o's suffix says, or table.",
+        rich_help_panel=_OUTPUT,
+    ),
+]
+Convention = Annotated[
+    str,
+    Option(help=f"Whose reference cell: {', '.join(CONVENTIONS)}.", rich_help_panel=_OUTPUT),
+]
+Digits = Annotated[
+    int | None,
+    Option(help="Digits to write. A rule that has fewer is refined.", rich_help_panel=_OUTPUT),
+]
+
+Devices = Annotated[
+    str,
+    Option(
+        help="auto (every GPU, else every core), cpu, cuda, or a list like cuda:0,cuda:1.",
+        rich_help_panel=_RUNNING,
+    ),
+]
+Workers = Annotated[int | None, Option(help="CPU processes.", rich_help_panel=_RUNNING)]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS-OR-FILE", help="Run on this Dask cluster.", rich_help_panel=_RUNNING),
+]
+_STORE = Option("--store", help="Keep the search here, and resume it.", rich_help_panel=_RUNNING)
+Store = Annotated[Path | None, _STORE]
+RequiredStore = Annotated[Path, _STORE]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress.", rich_help_panel=_RUNNING)]
+
+
+def parse_degrees(text: str) -> list[int]:
+    """Degrees from a list of numbers and ranges, such as `1-10,15`."""
+    degrees: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,4})\s*(?:-\s*(\d{1,4})\s*)?", part)
+        if not match or int(match[1]) > int(match[2] or match[1]):
+            raise InputError(f"Cannot read the degrees {text!r}. Write them like 7 or 1-10,15.")
+        degrees += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return degrees
+
+
+def parse_counts(text: str) -> list[int]:
+    words = text.replace(",", " ").split()
+    if not all(re.fullmatch(r"-?\d{1,9}", word) for word in words):
+        raise InputError(f"Cannot read the decomposition {text!r}. Write it like 1,2,0,6,0.")
+    return [int(word) for word in words]

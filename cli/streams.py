@@ -1,0 +1,87 @@
+"""Where a command's rules come from, and where they go."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torchquad_sym as tqs
+
+if TYPE_CHECKING:
+    from torchquad_sym import Rule
+
+
+def read(
+    file: str, shape: str | None, degree: int | None, convention: str | None, best: bool = False
+) -> list["Rule"]:
+    source = sys.stdin.buffer if file == "-" else file
+    rules = tqs.load(source, shape=shape, degree=degree, convention=convention)
+    if not best:
+        return rules
+    smallest: dict[tuple[str, int | None], Rule] = {}
+    for rule in rules:
+        if rule.npts < smallest.setdefault((rule.shape, rule.degree), rule).npts:
+            smallest[rule.shape, rule.degree] = rule
+    return list(smallest.values())
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@dataclass
+class Output:
+    """A file or standard output. Making one checks it, before any work is done."""
+
+    path: str | None
+    format: str | None
+    convention: str
+    digits: int | None
+    store: Path | None = None  # that the same command will use
+
+    def __post_init__(self) -> None:
+        from torchquad_sym.formats.store import is_store
+        from torchquad_sym.formats.writing import check_output
+
+        if self.path == "-":
+            self.path = None
+        check_output(self.path, self.format, self.convention, self.digits)
+        if self.format == "npz" and self.path is None and sys.stdout.isatty():
+            raise tqs.InputError("The npz format is binary. Write it to a file (-o) or a pipe.")
+        if self.path and (
+            is_store(self.path)
+            or (self.store and self.store.resolve() == Path(self.path).resolve())
+        ):
+            raise tqs.InputError(
+                f"Writing to {self.path} would destroy a store. Name another file."
+            )
+
+    def check_many(self) -> None:
+        """Fail now if more than one rule could not be written."""
+        from torchquad_sym.formats.files import is_folder
+        from torchquad_sym.formats.writing import format_for
+
+        format = self.format or format_for(self.path or "-")
+        if format.strip().lower() == "pyfr" and not (self.path and is_folder(self.path)):
+            raise tqs.InputError("A PyFR file holds one rule. Write to a folder (-o FOLDER/).")
+
+    def write(self, rules: Sequence["Rule"]) -> None:
+        from torchquad_sym.formats.writing import render
+
+        if self.path is None:
+            content = render(rules, self.format or "table", self.convention, self.digits)
+            sys.stdout.buffer.write(content)
+            sys.stdout.buffer.flush()
+        else:
+            options = {"format": self.format, "convention": self.convention, "digits": self.digits}
+            tqs.save(rules, self.path, **options)  # type: ignore[arg-type]
+
+    def write_found(self, rules: Sequence["Rule"]) -> None:
+        """Write what a search found. If that fails, print a plain table so that it is not lost."""
+        try:
+            self.write(rules)
+        except (tqs.InputError, tqs.ConvergenceError):
+            note("The rules cannot be written as asked. Here they are as a table.")
+            Output(None, "table", "paper", None).write(rules)
+            raise
