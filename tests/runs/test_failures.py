@@ -34,7 +34,7 @@ class Saboteur:
         if self.starts is None and len(others := pids - {os.getpid()}) == 2:
             self.stop(min(others))
             self.starts = progress.starts
-        elif self.starts is not None and self.starts + 3000 < progress.starts:
+        elif self.starts is not None and self.starts + 1000 < progress.starts:
             self.starts = float("inf")
             raise Enough
 

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing.context import SpawnContext, SpawnProcess
 from pathlib import Path
 from typing import Any
@@ -72,6 +72,21 @@ class _Slot(SpawnContext):
         failed = self.ready.done() and self.ready.exception()
         return not failed and all(process.is_alive() for process in self.processes)
 
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        """A future that cannot be cancelled: a pool that dies with one prints a traceback."""
+        future: Future = Future()
+        future.set_running_or_notify_cancel()
+
+        def relay(done: Future) -> None:
+            if error := done.exception():
+                future.set_exception(error)
+            else:
+                future.set_result(done.result())
+
+        self.pool.submit(fn, *args, **kwargs).add_done_callback(relay)
+        self.running.append(future)
+        return future
+
     def stop(self) -> None:
         for process in self.processes:
             process.kill()
@@ -127,11 +142,8 @@ class LocalWorkers(Inline):
         for slot in ready:
             slot.running = [future for future in slot.running if not future.done()]
         for slot in sorted(ready, key=lambda slot: len(slot.running)):
-            try:
-                slot.running.append(slot.pool.submit(fn, *args, **kwargs))
-            except BrokenExecutor:
-                continue
-            return slot.running[-1]
+            with suppress(BrokenExecutor):
+                return slot.submit(fn, *args, **kwargs)
         return super().submit(fn, *args, **kwargs)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:

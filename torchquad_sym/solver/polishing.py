@@ -35,10 +35,15 @@ class _Objective:
         cell, self.kinds, self.equations = exact.cell, kinds, exact.basis.size
         self.wider = LogWeights(cell, cell.full_degree(exact.degree) + 1, exact.device)
         self.orbits = orbits._replace(target=self.wider.integrals)
-        missed = self.wider.linearise(self.orbits, state).residual[:, self.equations :]
-        self.unit = 1 / missed.norm(dim=1, keepdim=True).clamp_min(1e-6)
+        self.unit = torch.full_like(state[0, :, :1], 1e6)
+        self.rescale(state)
         squares = exact.matrix(orbits, state[1:]).square().sum(1)
         self.lightest = torch.minimum(state[0], (LIGHTEST / squares).log())
+
+    def rescale(self, state: Tensor) -> None:
+        """Make the largest truncation error so far count 1: gaining a margin can raise it."""
+        missed = self.wider.linearise(self.orbits, state).residual[:, self.equations :]
+        self.unit = torch.minimum(self.unit, 1 / missed.norm(dim=1, keepdim=True))
 
     def margins(self, state: Tensor) -> Tensor:
         """(facets, batch, orbits)."""
@@ -95,6 +100,7 @@ def descend(
     paths: list[list[Solution]] = [[] for _ in solutions]
     for _ in range(ROUNDS):
         goal = (CLIMB * objective.margins(state).amin((0, 2))).clamp_max(margin)
+        objective.rescale(state)
         residual, slopes, constraints = objective.linearise(state, goal)
         constraints, scale = scale_columns(constraints)
         normals = whiten(constraints, 1e-13, constraints)[0]

@@ -1,0 +1,108 @@
+"""polyquad and this program in turn, on one core.
+
+First the time to the paper's point count N. polyquad runs `iterate -p -l N-1 -u 1.25N` with each
+setting of -m, and the better median counts. It is told N, while `minimize` uses N only to stop.
+Its rules are taken on trust. Then the fewest points that each reaches in the same time, with the
+best published count as N.
+"""
+
+import argparse
+import os
+import pty
+import re
+import select
+import subprocess
+import time
+from statistics import geometric_mean, median
+
+from trials import ONE_THREAD, Trial, header, machine, median_seconds, row, trial
+
+from torchquad_sym.catalogue.published import published_counts
+
+RACES = [("tri", 20), ("quad", 21), ("tet", 10), ("pri", 10), ("pyr", 10), ("hex", 11)]
+EQUAL_TIME = [("tet", 14), ("pri", 12), ("pyr", 12)]
+EVALUATIONS = (1000, 4000)
+
+
+def polyquad(path: str, shape: str, degree: int, goal: int, evaluations: int, cap: float) -> Trial:
+    """One run, stopped at `goal` points. A terminal keeps it from buffering what it prints."""
+    flags = f"-s {shape} -q {degree} -l {goal - 1} -u {int(1.25 * goal)} -m {evaluations}"
+    command = [path, "iterate", "-p", *flags.split(), "-w", str(int(cap) + 1)]
+    reader, writer = pty.openpty()
+    began, text, npts = time.perf_counter(), b"", None
+    with subprocess.Popen(command, stdout=writer, env=ONE_THREAD) as process:
+        while (npts is None or npts > goal) and time.perf_counter() < began + cap:
+            if select.select([reader], [], [], 0.1)[0]:
+                text += os.read(reader, 2**16)
+                npts = min(map(int, re.findall(rb"\((\d+) pts\)", text)), default=None)
+            elif process.poll() is not None:
+                raise SystemExit(f"polyquad ended early, with status {process.returncode}.")
+        seconds = time.perf_counter() - began
+        process.kill()
+    os.close(reader)
+    os.close(writer)
+    return Trial(npts, npts is not None and npts <= goal, seconds, seconds)
+
+
+def race(path: str, runs: int, cap: float) -> None:
+    names = (f"polyquad -m {m}, s" for m in EVALUATIONS)
+    header("Case", "Points", *names, "Search s", "Ratio", "Process s", "Ratio")
+    ratios = []
+    for shape, degree in RACES:
+        goal = published_counts()[shape, degree - degree % 2].paper
+        assert goal
+        ours: list[Trial] = []
+        theirs: list[list[Trial]] = [[] for _ in EVALUATIONS]
+        for seed in range(1, runs + 1):
+            ours.append(trial("minimize", shape, degree, goal, seed=seed, walltime=cap))
+            for trials, evaluations in zip(theirs, EVALUATIONS):
+                # Once most runs have hit the cap, the rest cannot change the median.
+                hopeless = 2 * sum(not t.reached for t in trials) > runs
+                worst = max(trials, key=lambda t: t.search) if hopeless else None
+                trials.append(worst or polyquad(path, shape, degree, goal, evaluations, cap))
+        best = min(theirs, key=lambda trials: median(t.search for t in trials))
+        bound, seconds = median_seconds(best).rstrip("0123456789."), median(t.search for t in best)
+        search = seconds / median(t.search for t in ours)
+        process = seconds / median(t.process for t in ours)
+        ratios.append((search, process))
+        row(
+            f"{shape} {degree}",
+            goal,
+            *map(median_seconds, theirs),
+            median_seconds(ours),
+            f"{bound}{search:.1f}",
+            median_seconds(ours, "process"),
+            f"{bound}{process:.1f}",
+        )
+    search, process = map(geometric_mean, zip(*ratios))
+    row("Geometric mean", "", *("" for _ in EVALUATIONS), "", f"{search:.1f}", "", f"{process:.1f}")
+
+
+def equal_time(path: str, seconds: float) -> None:
+    header(f"Points in {seconds:g} s", "Published", *(f"-m {m}" for m in EVALUATIONS), "Ours")
+    for shape, degree in EQUAL_TIME:
+        best = published_counts()[shape, degree].best
+        theirs = [polyquad(path, shape, degree, best, m, seconds).npts for m in EVALUATIONS]
+        ours = trial("minimize", shape, degree, 1, seed=1, walltime=seconds)
+        row(f"{shape} {degree}", best, *(npts or "no rule" for npts in theirs), ours.npts)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--polyquad", required=True, metavar="PATH", help="its executable")
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--cap", type=float, default=120, help="seconds for a run")
+    parser.add_argument("--equal", type=float, default=60, help="seconds for the second part")
+    args = parser.parse_args()
+    if not (os.path.isfile(args.polyquad) and os.access(args.polyquad, os.X_OK)):
+        parser.error(f"{args.polyquad} is not an executable.")
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    print(machine())
+    race(args.polyquad, args.runs, args.cap)
+    if args.equal:
+        equal_time(args.polyquad, args.equal)
+
+
+if __name__ == "__main__":
+    main()
