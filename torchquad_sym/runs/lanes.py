@@ -6,6 +6,7 @@ of the effort goes to new descents, each given up soon, and half to carrying on 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import inf
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class Lanes:
         self.active: list[Lane] = []
         self.shelf: list[Pool] = []
         self.opened = 0  # descents so far
+        self._adopted = inf
         self.credit = 0  # candidates solved in new descents, less those in resumed ones
 
     def pick(self, workers: int, best: Rule | None) -> Lane:
@@ -69,6 +71,13 @@ class Lanes:
         pool.woken = pool.spent
         return Lane(Shrink(pool))
 
+    def _unpooled(self, best: Rule) -> bool:
+        """Whether the best rule came from elsewhere, and has yet to be mutated."""
+        pools = [*self.shelf, *(lane.shrink.pool for lane in self.active if lane.shrink)]
+        new = best.npts < min([self._adopted, *(pool.best for pool in pools)])
+        self._adopted = min(self._adopted, best.npts)
+        return new
+
     def _descent(self, best: Rule | None, rng: np.random.Generator) -> Shrink:
         """From each seed in turn, from nothing, and from the best rule with orbits added."""
         problem, turn, cell = self.problem, self.opened, self.problem.cell
@@ -77,8 +86,9 @@ class Lanes:
         work.thrift = rng.uniform(*tuning.THRIFT_RANGE)
         chart = get_chart(cell, CPU, problem.allow_boundary)
         choices = [*self.seeds, None, *([best] if best and tuning.REGROW else [])]
-        if rule := choices[turn % len(choices)]:
-            work.start, work.as_is = from_rule(chart, rule), turn < len(self.seeds)
+        lost = best and self._unpooled(best)
+        if rule := best if lost else choices[turn % len(choices)]:
+            work.start, work.as_is = from_rule(chart, rule), lost or turn < len(self.seeds)
             work.origin = rule.provenance.get("start", "given")
             if rule is not best and work.origin != "given":
                 work.origin = "neighbour"

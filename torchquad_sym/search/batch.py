@@ -75,7 +75,7 @@ def step_seconds(equations: int, members: float) -> float:
 
 
 @lru_cache(maxsize=2)
-def _mutator(cell: Cell, degree: int, device: torch.device, boundary: bool) -> Mutator:
+def get_mutator(cell: Cell, degree: int, device: torch.device, boundary: bool) -> Mutator:
     return Mutator(LogWeights(cell, degree, device, boundary), get_conditions(cell, degree))
 
 
@@ -118,7 +118,9 @@ def _refill(
         first = not pool.spent and not busy
         waiting = not pool.spent and busy and work.as_is
         return [] if waiting else _first_members(moments, work, number, first, rng)
-    mutator = _mutator(moments.cell, moments.degree, moments.device, batch.problem.allow_boundary)
+    mutator = get_mutator(
+        moments.cell, moments.degree, moments.device, batch.problem.allow_boundary
+    )
     return mutator.mutate(pool.sample(number, rng), pool.window, rng)
 
 
