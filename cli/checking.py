@@ -19,11 +19,18 @@ if TYPE_CHECKING:
 PYRAMID = "polynomial exactness: the rational functions of pyramid elements are not tested"
 
 
+def _inferred(rule: "Rule") -> list[str]:
+    """What the reader had to work out, which is where a table can differ from its author's word."""
+    forms = {"convention": "{} coordinates", "weights": "weights {}", "columns": "{}"}
+    return [form.format(rule.provenance[k]) for k, form in forms.items() if k in rule.provenance]
+
+
 def _as_object(rule: "Rule", report: "Report") -> dict[str, Any]:
     fields = asdict(report) | {"errors": [float(error) for error in report.errors]}
     return fields | {
         "ok": bool(report),
         "convention": rule.provenance.get("convention", "paper"),
+        "read_as": _inferred(rule),
         "degree_means": PYRAMID if report.shape == "pyr" else "polynomial exactness",
     }
 
@@ -43,8 +50,8 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
         "margin": f"{report.margin:.6g}{', interior' if report.interior else ''}",
         "symmetric": f"yes, with orbits {orbits}" if report.symmetric else "no",
     }
-    if convention := rule.provenance.get("convention"):
-        rows["read as"] = f"{convention}'s cell; the figures are for the paper's"
+    if inferred := _inferred(rule):
+        rows["read as"] = f"{'; '.join(inferred)} (the figures are for the paper's cell)"
     remarks = [("warning", w) for w in report.warnings] + [("FAULT", f) for f in report.faults]
     verdict = "ok" if report else "FAILED"
     lines = [

@@ -3,9 +3,10 @@
     python experiments/extend_catalogue.py campaign.sqlite -w 3600
     python experiments/extend_catalogue.py campaign.sqlite -w 600 -s pyr -q 11-20
 
-The search is `sweep`, which resumes from the store; `-w 0` only adds what the store holds. A rule
-is added if it was found from nothing, has fewer points than the catalogue offers at its degree,
-and passes verification as it is read back. No entry is changed or removed.
+The search is `sweep`, which resumes from the store; `-w 0` only adds what the store holds. Where a
+count is new and the degree is low, `find` then collects rivals of that count for a few seconds. The
+best is added if it was found from nothing, has fewer points than the catalogue offers at its
+degree, and passes verification as it is read back. No entry is changed or removed.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+import torch
 from torchquad_sym.cli.options import parse_degrees
 
 import torchquad_sym as tqs
@@ -25,12 +27,27 @@ from torchquad_sym.search.problem import DEFAULT_MARGIN
 DATA = Path(__file__).resolve().parents[1] / "torchquad_sym" / "catalogue" / "data"
 TOP_DEGREE = {"tri": 40, "quad": 41, "tet": 20, "pri": 20, "pyr": 20, "hex": 21}
 FROM_NOTHING = ("random", "neighbour", "product")
-POLISHED = 3  # of the stored rules with the fewest points
+POLISHED = 2  # of the stored rules with the fewest points
+RIVALS_FADE = 60  # equations, beyond which a smallest count is not reached again in seconds
 
 
 def merit(rule: tqs.Rule) -> tuple[float, float]:
     report = tqs.verify(rule)
     return -min(report.margin, DEFAULT_MARGIN), report.truncation
+
+
+def is_new(entry: lookup.Entry, data: Path) -> bool:
+    held = lookup.fewest(lookup.entries(entry.shape, data), entry.degree)
+    return held is None or entry.npts < held.npts
+
+
+def rivals(entry: lookup.Entry, store: Path) -> list[tqs.Rule]:
+    """`minimize` ends with any rule of its count, whose truncation error may be far from least."""
+    equations = get_cell(entry.shape).equations(entry.degree)
+    if equations <= RIVALS_FADE:
+        with contextlib.suppress(tqs.SearchError):
+            return tqs.find(*entry, walltime=equations / 3, count=100, store=store)
+    return []
 
 
 def add(rules: list[tqs.Rule], data: Path) -> Path | None:
@@ -41,8 +58,7 @@ def add(rules: list[tqs.Rule], data: Path) -> Path | None:
         return None
     shape, npts = rules[0].shape, rules[0].npts
     entry = lookup.Entry(shape, get_cell(shape).full_degree(rules[0].degree), npts)
-    held = lookup.fewest(lookup.entries(shape, data), entry.degree)
-    if held and held.npts <= npts:
+    if not is_new(entry, data):
         return None
     smallest = sorted((rule for rule in rules if rule.npts == npts), key=merit)
     best = min(map(tqs.polish, smallest[:POLISHED]), key=merit)
@@ -68,6 +84,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int)
     parser.add_argument("--data", type=Path, default=DATA, help="the catalogue's folder")
     args = parser.parse_args()
+    torch.set_num_threads(1)
     shapes = [get_cell(shape).shape for shape in args.shape.split(",")]
     degrees = {shape: args.degree or range(1, TOP_DEGREE[shape] + 1) for shape in shapes}
 
@@ -83,14 +100,18 @@ def main() -> None:
             found[rule.shape, get_cell(rule.shape).full_degree(rule.degree)].append(rule)
     # From the top down, since a rule also serves every lower degree.
     for shape, degree in sorted(found, reverse=True):
-        if degree not in map(get_cell(shape).full_degree, degrees[shape]):
+        entry = lookup.Entry(shape, degree, min(rule.npts for rule in found[shape, degree]))
+        wanted = degree in map(get_cell(shape).full_degree, degrees[shape])
+        if not (wanted and is_new(entry, args.data)):
             continue
-        fewest = min(rule.npts for rule in found[shape, degree])
+        rules = [rule for rule in found[shape, degree] if rule.npts == entry.npts]
+        if args.walltime:
+            rules += rivals(entry, args.store)
         try:
-            if path := add([r for r in found[shape, degree] if r.npts == fewest], args.data):
+            if path := add(rules, args.data):
                 print("added", path.relative_to(args.data), flush=True)
         except tqs.ConvergenceError as error:
-            print(f"left out {shape} {degree} with {fewest} points: {error}", flush=True)
+            print(f"left out {shape} {degree} with {entry.npts} points: {error}", flush=True)
 
 
 if __name__ == "__main__":
