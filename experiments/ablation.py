@@ -6,6 +6,7 @@ of points over the best published count, with the standard error of its differen
 
 import argparse
 from contextlib import nullcontext
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -17,7 +18,7 @@ from torchquad_sym.catalogue.published import published_counts
 from torchquad_sym.search import batch, tuning
 
 CASES = [("tri", 27), ("quad", 31), ("tet", 14), ("pri", 12), ("pyr", 11), ("hex", 19)]
-VARIANTS: dict[str, dict[str, float]] = {
+VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "start from the degree below": {},
     "no product starts": {"PRODUCT_SHARE": 0},

@@ -91,6 +91,14 @@ def test_verify_exits_by_the_faults(call):
     assert status == 1 and "degree lower than claimed" in out
 
 
+def test_verify_says_what_it_had_to_infer(call, tmp_path):
+    (tmp_path / "rule.txt").write_text("0.25 0.25 0.25 0.25 1.0\n")
+    status, out, _ = call("verify rule.txt -s tet")
+    assert status == 0 and "read as" in out and "barycentric" in out
+    call("get -s tet -q 1 -o plain.txt")
+    assert "read as" not in call("verify plain.txt")[1]
+
+
 def test_refine_writes_nothing_unless_it_converges(call, tmp_path):
     call("get -s tri -q 5 --digits 9 -o short.txt")
     assert (
