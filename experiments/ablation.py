@@ -22,7 +22,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "start from the degree below": {},
     "no product starts": {"PRODUCT_SHARE": 0},
-    "no regrowing of the best": {"REGROW": False},
     "no near misses as parents": {"NEAR_SHARE": 0},
     "no dropping of many orbits at once": {"THINNING_SHARE": 0},
     "one orbit exchanged, not two": {"MOST_EXCHANGED": 1},

@@ -79,13 +79,13 @@ class Lanes:
         return new
 
     def _descent(self, best: Rule | None, rng: np.random.Generator) -> Shrink:
-        """From each seed in turn, from nothing, and from the best rule with orbits added."""
+        """From the best rule if no pool has it, or else from each seed and nothing in turn."""
         problem, turn, cell = self.problem, self.opened, self.problem.cell
         self.opened += 1
         work = Shrink(Pool(cell, problem.degree, problem.npts or 1))
         work.thrift = rng.uniform(*tuning.THRIFT_RANGE)
         chart = get_chart(cell, CPU, problem.allow_boundary)
-        choices = [*self.seeds, None, *([best] if best and tuning.REGROW else [])]
+        choices = [*self.seeds, None]
         lost = best and self._unpooled(best)
         if rule := best if lost else choices[turn % len(choices)]:
             work.start, work.as_is = from_rule(chart, rule), lost or turn < len(self.seeds)

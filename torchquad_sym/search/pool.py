@@ -18,8 +18,7 @@ class Pool:
     """Exact rules of few points, and near misses with fewer points than any of them.
 
     A residual says how near a miss was, where a failure says nothing. So mutating the nearest
-    misses hops from basin to basin towards a smaller rule, and brings most of the late gains.
-    No member has fewer than `low` points.
+    misses hops from basin to basin towards a smaller rule. No member has fewer than `low` points.
     """
 
     def __init__(self, cell: Cell, degree: int, low: int) -> None:

@@ -23,7 +23,6 @@ NEEDED_SHARE = 0.5  # of the orbits that the conditions call for, before random 
 THRIFT_RANGE = (0.5, 4.5)  # a type is favoured by its unknowns a point, to a power drawn from this
 GROWN_WEIGHT = 0.3  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
 PRODUCT_SHARE = 0.3  # of starts from nothing, where the Gauss product rule is symmetric
-REGROW = True  # whether descents also begin by growing the best rule so far
 
 # Moves
 MOST_EXCHANGED = 2  # orbits taken, and orbits given, in one move
