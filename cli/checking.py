@@ -37,6 +37,8 @@ def _as_object(rule: "Rule", report: "Report") -> dict[str, Any]:
 
 def _as_text(number: int, rule: "Rule", report: "Report") -> str:
     degree = f"{report.degree}" if report.degree >= 0 else "none"
+    if rule.degree is None:
+        degree += ", and none was claimed: pass -q to check one"
     orbits = ",".join(map(str, report.decomposition or ()))
     # No-break spaces keep each degree on the line of its error.
     errors = "  ".join(

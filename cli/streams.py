@@ -57,13 +57,17 @@ class Output:
                 f"Writing to {self.path} would destroy a store. Name another file."
             )
 
+    @property
+    def chosen_format(self) -> str:
+        from torchquad_sym.formats.writing import format_for
+
+        return (self.format or format_for(self.path or "-")).strip().lower()
+
     def check_many(self) -> None:
         """Fail now if more than one rule could not be written."""
         from torchquad_sym.formats.files import is_folder
-        from torchquad_sym.formats.writing import format_for
 
-        format = self.format or format_for(self.path or "-")
-        if format.strip().lower() == "pyfr" and not (self.path and is_folder(self.path)):
+        if self.chosen_format == "pyfr" and not (self.path and is_folder(self.path)):
             raise tqs.InputError("A PyFR file holds one rule. Write to a folder (-o FOLDER/).")
 
     def write(self, rules: Sequence["Rule"]) -> None:

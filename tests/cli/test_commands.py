@@ -104,8 +104,16 @@ def test_refine_writes_nothing_unless_it_converges(call, tmp_path):
     assert (
         call("refine short.txt -q 6 -o long.txt")[0] == 1 and not (tmp_path / "long.txt").exists()
     )
-    assert call("refine short.txt -o long.txt")[0] == 0
+    status, _, err = call("refine short.txt -o long.txt")
+    assert status == 0 and "degree 5: moved by" in err and "family" not in err
     assert tqs.load("long.txt")[0].rows == tqs.get("tri", 5).rows
+
+
+def test_exported_code_has_exact_weights_and_no_false_degree(call, tmp_path):
+    (tmp_path / "centroid.txt").write_text("0.25 0.25 0.25 1\n")
+    status, out, err = call("export centroid.txt -q 3 --convention basix --format c")
+    assert status == 0 and "0.1666666666666666" in out
+    assert "lower than claimed" in err and "tet_q1_n1" in out and "q3" not in out
 
 
 def test_polish_plot_and_start(call, tmp_path):

@@ -205,3 +205,18 @@ def test_a_wrong_result_gets_both_shapes():
 def test_misuse(misuse, message):
     with pytest.raises(tqs.InputError, match=message):
         misuse()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("space", [2, 3])
+def test_corners_around_the_edge_get_a_warning(space):
+    square = torch.tensor([[[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]]])[..., :space]
+    layer = Quadrature("quad", 3)
+    assert layer(one, square[:, [1, 0, 3, 2]]).item() == pytest.approx(1)  # only mirrored
+    with pytest.warns(UserWarning, match="Basix's order"):
+        layer(one, square[:, [0, 1, 3, 2]])
+
+
+def test_a_rule_on_another_reference_cell_is_refused():
+    with pytest.raises(tqs.InputError, match="sum to 0.5, .* volume 2"):
+        Quadrature(tqs.Rule("tri", [[1 / 3, 1 / 3]], [0.5], degree=1))

@@ -85,3 +85,9 @@ def test_points_on_a_conic_are_not_unisolvent():
     cell = get_cell("tri")
     assert condition(cell, cell.images(np.array([[-0.7, -0.2]]))[0]) == np.inf
     assert condition(cell, tqs.get("tri", 4).points) < 10
+
+
+def test_polishing_that_nears_the_next_degree_reaches_it():
+    (rule,) = tqs.find("tet", 4, 14, count=1, seed=1, walltime=60)
+    report = tqs.verify(rule)
+    assert (rule.degree, report.degree, report.warnings) == (4, 5, ())

@@ -10,10 +10,10 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Sheet, spell
-from torchquad_sym.formats.tables import EXACT_BELOW, carried_digits, header
+from torchquad_sym.formats.tables import carried_digits, header
 from torchquad_sym.formats.text import Block
 from torchquad_sym.rules.cells import CELLS, Cell, get_cell
-from torchquad_sym.rules.limits import MAX_ROWS, check_degree, check_digits, whole
+from torchquad_sym.rules.limits import EXACT_BELOW, MAX_ROWS, check_degree, check_digits, whole
 from torchquad_sym.rules.orbits import Orbit, expand
 from torchquad_sym.rules.polynomials import blocks, moment_errors
 from torchquad_sym.rules.rule import GUARD_DIGITS, Rule, from_rows, precision, round_row, slack

@@ -22,7 +22,7 @@ from torchquad_sym.formats.conventions import (
     rows_to_paper,
 )
 from torchquad_sym.rules.cells import CELLS, Cell
-from torchquad_sym.rules.limits import DOUBLE_DIGITS
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW
 from torchquad_sym.rules.orbits import clusters
 from torchquad_sym.rules.rule import precision, round_row
 
@@ -168,7 +168,8 @@ def to_paper(
         if may_rescale and volume != 1 and abs(total - 1) < NEAR:
             notes["weights"] = "scaled from a sum of 1"
             top, bottom = layout.cell.volume.as_integer_ratio()
-            weights = [round_row([row[-1] * top / bottom], digits + 2)[0] for row in rows]
+            kept = 2 + (DOUBLE_DIGITS if digits < EXACT_BELOW else digits)
+            weights = [round_row([row[-1] * top / bottom], kept)[0] for row in rows]
         elif layout.barycentric:
             weights = [row[-1] * layout.frame.shrinkage for row in rows]
         else:

@@ -1,6 +1,7 @@
 """The names of formats and conventions. This module imports nothing, so `--help` can use it."""
 
-FORMATS = ("table", "csv", "json", "compact", "pyfr", "npz", "c", "fortran", "python")
+CODE = ("c", "fortran", "python")
+FORMATS = ("table", "csv", "json", "compact", "pyfr", "npz", *CODE)
 
 # Each name that a user may give, and the convention that it stands for.
 ALIASES = {

@@ -13,10 +13,9 @@ from torchquad_sym.formats.detection import Layout, condense, identify, is_whole
 from torchquad_sym.formats.document import FORMAT, VERSION
 from torchquad_sym.formats.text import Block
 from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_ROWS, check_digits, whole
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_ROWS, check_digits, whole
 from torchquad_sym.rules.rule import Rule, count_digits, from_rows
 
-EXACT_BELOW = 7  # numbers with fewer digits, such as 0.125, are more likely exact than rounded
 ROUGHLY_WHOLE = 0.15
 
 _PYFR_NAME = re.compile(r"[A-Za-z0-9~+-]+-n([0-9]{1,9})-d([0-9]{1,3})(?:-[pstu]+)?\.txt")

@@ -140,7 +140,8 @@ def _row(cells: list[str]) -> Row:
             raise InputError("a cell is empty.")
         if number is None:
             shown = cell if len(cell) <= 50 else f"{cell[:50]}..."
-            raise InputError(f"{shown!r} is not a number.")
+            hint = " Write fractions as decimals." if re.search(r"\d/\d", cell) else ""
+            raise InputError(f"{shown!r} is not a number.{hint}")
         if number.copy_abs() > LARGEST_ENTRY:
             raise InputError(f"{number:.3e} cannot be a coordinate or a weight.")
     return tuple(number for number in numbers if number is not None)

@@ -11,8 +11,8 @@ from torchquad_sym.formats.compact import write_compact
 from torchquad_sym.formats.conventions import EXTRA_DIGITS, Sheet, get_convention, make_sheet
 from torchquad_sym.formats.document import write_document
 from torchquad_sym.formats.files import PathLike
-from torchquad_sym.formats.names import FORMATS
-from torchquad_sym.rules.limits import MAX_DIGITS, check_digits
+from torchquad_sym.formats.names import CODE, FORMATS
+from torchquad_sym.rules.limits import EXACT_BELOW, MAX_DIGITS, check_digits
 from torchquad_sym.rules.refinement import refine
 from torchquad_sym.rules.rule import Rule, precision
 
@@ -38,7 +38,6 @@ _ALL_AT_ONCE: dict[str, Callable[[Sequence[Sheet]], str]] = {
     "fortran": source.write_fortran,
     "python": source.write_python,
 }
-_CODE = ("c", "fortran", "python")
 
 
 def dumps(
@@ -158,7 +157,7 @@ def _sheets(rules: Sequence[Rule], format: str, convention: str, digits: int | N
     with precision(0):  # whatever the caller's decimal context
         for rule in rules:
             wanted = None if digits is None else check_digits(digits)
-            if wanted is None and format in _CODE:  # code is not read back, so it needs no spares
+            if wanted is None and format in CODE:  # code is not read back, so it needs no spares
                 wanted = _code_digits(rule)
             elif wanted is not None and wanted > rule.digits:
                 spare = 0 if convention == "paper" else 2 * EXTRA_DIGITS
@@ -169,4 +168,4 @@ def _sheets(rules: Sequence[Rule], format: str, convention: str, digits: int | N
 
 def _code_digits(rule: Rule) -> int | None:
     """Short numbers such as 0.5 may be exact, and rounding their images would spoil them."""
-    return rule.digits if rule.digits >= tables.EXACT_BELOW else None
+    return rule.digits if rule.digits >= EXACT_BELOW else None

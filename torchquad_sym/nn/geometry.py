@@ -5,7 +5,8 @@ terms are 1, the coordinates, and the products below. On the pyramid the product
 1 - z, which keeps the triangular faces flat.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+import warnings
+from contextlib import AbstractContextManager, nullcontext, suppress
 from math import prod
 
 import torch
@@ -22,6 +23,10 @@ PRODUCTS = {
     "pyr": ((0, 1),),
     "hex": ((0, 1), (0, 2), (1, 2), (0, 1, 2)),
 }
+FOLDED = (
+    "A cell is folded over itself, so its integral is wrong. Corners must be in Basix's order: "
+    "those of a quadrilateral go in a Z, and not around its edge as in Gmsh or VTK."
+)
 
 
 def _terms(shape: str, points: Tensor) -> Tensor:
@@ -70,15 +75,31 @@ def _full_precision(device: str) -> AbstractContextManager:
     return nullcontext()
 
 
+def _warn_if_folded(signed: Tensor) -> None:
+    """Warn if a cell's measure, (cells, npts), changes sign. Traced code cannot branch on that."""
+    if torch.compiler.is_compiling() or signed.shape[1] == 1:
+        return
+    if signed.is_cuda and torch.cuda.is_current_stream_capturing():
+        return
+    with suppress(RuntimeError):  # under vmap, or on a device that holds no values
+        least, most = signed.detach().aminmax(dim=1)
+        if ((least < 0) & (most > 0)).any():
+            warnings.warn(FOLDED, stacklevel=2)
+
+
 def _measure(tangents: list[tuple[Tensor, ...]]) -> Tensor:
     """The area or volume spanned by two or three tangents, each given by its components."""
     u, v, *rest = tangents
     if len(u) == 2:
-        return (u[0] * v[1] - u[1] * v[0]).abs()
-    normal = [u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))]
-    if not rest:  # unlike a square root, the norm has a finite gradient on a collapsed cell
+        signed = u[0] * v[1] - u[1] * v[0]
+    else:
+        normal = [u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))]
+        other = rest[0] if rest else [n[:, :1] for n in normal]  # a surface's first normal
+        signed = normal[0] * other[0] + normal[1] * other[1] + normal[2] * other[2]
+    _warn_if_folded(signed)
+    if len(u) > len(tangents):  # unlike a square root's, this gradient is finite on a flat cell
         return torch.linalg.vector_norm(torch.stack(normal, -1), dim=-1)
-    return (normal[0] * rest[0][0] + normal[1] * rest[0][1] + normal[2] * rest[0][2]).abs()
+    return signed.abs()
 
 
 def map_rule(

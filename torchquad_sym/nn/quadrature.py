@@ -12,7 +12,7 @@ from torchquad_sym.rules.rule import Rule
 class Quadrature(Integrator):
     """∫ f dx ≈ Σ wⱼ f(xⱼ), over the reference cell or over each cell of a mesh.
 
-    `rule` is any `Rule`, which is taken on trust, or a shape to look up in the catalogue with
+    `rule` is any `Rule`, which is not verified, or a shape to look up in the catalogue with
     `degree`. Gradients of any order flow to the vertices and to whatever `f` depends on.
 
     >>> layer = Quadrature("tri", 2)
@@ -35,6 +35,12 @@ class Quadrature(Integrator):
         if isinstance(rule, Rule) and degree is not None:
             raise InputError(f"Give a rule, or a shape and a degree, not a rule and {degree!r}.")
         rule = resolve(rule, degree)
+        cell = CELLS[rule.shape]
+        if rule.degree is not None and abs(rule.weights.sum() / float(cell.volume) - 1) > 0.01:
+            raise InputError(
+                f"The weights sum to {rule.weights.sum():.6g}, and the paper's {cell.name} has "
+                f"volume {cell.volume}. `load` converts a table from another reference cell."
+            )
         super().__init__(rule.shape, rule.degree)
         self._keep("points", torch.from_numpy(rule.points))
         self._keep("weights", torch.from_numpy(rule.weights))

@@ -10,6 +10,7 @@ MAX_NPTS = 10_000  # that a search can be asked for
 MAX_ROWS = 250_000  # in any rule: the largest product rule that `minimize` can fall back on fits
 MAX_DIGITS = 2_000
 DOUBLE_DIGITS = 17  # the digits that it takes to write a float64 down
+EXACT_BELOW = 7  # numbers with fewer digits, such as 0.140625, are more likely exact than rounded
 
 
 def whole(name: str, value: object, low: int, high: int | None = None) -> int:

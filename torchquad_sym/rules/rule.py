@@ -11,12 +11,18 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_ROWS, check_degree, check_digits, whole
+from torchquad_sym.rules.limits import (
+    DOUBLE_DIGITS,
+    EXACT_BELOW,
+    MAX_ROWS,
+    check_degree,
+    check_digits,
+    whole,
+)
 from torchquad_sym.rules.orbits import Orbit, Recovery, canonical_order, expand, recover
 
 GUARD_DIGITS = 15
 LARGEST_ENTRY = 10**6  # no cell reaches further, and polynomials would overflow there
-_SHORT = 7  # a column of numbers with fewer digits, such as 0.140625, is taken to be exact
 
 
 def precision(digits: int) -> AbstractContextManager[Context]:
@@ -34,8 +40,8 @@ def count_digits(table: Sequence[Sequence[Decimal]]) -> int:
     for column in zip(*table):
         written = max(len(x.as_tuple().digits) for x in column)
         places = -int(max(column, key=Decimal.copy_abs).as_tuple().exponent)
-        columns.append(max(written, places if written >= _SHORT else 0))
-    return min((n for n in columns if n >= _SHORT), default=max(columns))
+        columns.append(max(written, places if written >= EXACT_BELOW else 0))
+    return min((n for n in columns if n >= EXACT_BELOW), default=max(columns))
 
 
 def round_row(row: Sequence[Decimal], digits: int) -> tuple[Decimal, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE, check_degree
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_DEGREE, check_degree
 from torchquad_sym.rules.orbits import clusters
 from torchquad_sym.rules.polynomials import highest_degree, moment_errors
 from torchquad_sym.rules.rule import Rule, nearest_orbits, precision, resolution, slack
@@ -77,7 +77,11 @@ def verify(
         faults = _exactness_faults(cell, rule, errors, reached, apparent, claimed)
     warnings = []
     if apparent > reached and not faults:
-        warnings.append(_wrong_digits(rule, errors, apparent))
+        nearly = (
+            f"nearly of degree {apparent}: the error is {max(errors[: apparent + 1]):.1e}; "
+            "if that degree is meant, some digits are wrong, so refine the rule at it"
+        )
+        warnings.append(_wrong_digits(rule, errors, apparent) if claimed is None else nearly)
     if rule.digits < FEW_DIGITS and reached >= 0 and max(errors[: reached + 1]) > 1e-14:
         warnings.append(f"too few digits: {rule.digits} do not fill a double; refine the rule")
 
@@ -194,12 +198,13 @@ def _exactness_faults(
         return []
     if apparent >= wanted:
         return [_wrong_digits(rule, errors, apparent)]
+    doubt = f"; if rounded, {rule.digits} digits may be too few" * (rule.digits < EXACT_BELOW)
     if apparent < 0:
         return [
-            f"wrong reference cell or a mistyped weight: the weights sum to "
-            f"{rule.weights.sum():.6g}, and the volume of the {cell.name} is {cell.volume}"
+            "wrong reference cell or a mistyped weight: the weights sum to "
+            f"{rule.weights.sum() / float(cell.volume):.6g} times the {cell.name}'s volume{doubt}"
         ]
-    return [f"degree lower than claimed: it reaches {reached}, not {wanted}"]
+    return [f"degree lower than claimed: it reaches {reached}, not {wanted}{doubt}"]
 
 
 def _asymmetry(rule: Rule) -> str:

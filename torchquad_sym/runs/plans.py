@@ -57,9 +57,13 @@ class Plan:
         """Take a verified rule, and say so if it is news."""
         if self.ranked and new.key >= (*self.ranked[0].key[:2], self.ranked[0].key[2] * 0.999):
             return None
-        smaller = not self.ranked or new.key[0] < self.ranked[0].key[0]
+        previous = self.ranked[0].key if self.ranked else (inf, inf)
+        smaller = new.key[0] < previous[0]
         self.ranked = [new]
-        news = "" if smaller else ", a better rule"
+        better = f"margin {-new.key[1]:.2g}"
+        if new.key[1] == previous[1]:
+            better = f"truncation error {new.key[2]:.4g}"
+        news = "" if smaller else f", now with {better}"
         return (
             f"{new.rule.npts} points{news} (lower estimate {self.conditions.lower_estimate})",
             new.rule,
@@ -177,7 +181,10 @@ class FindPlan(Plan):
         self._signatures.insert(place, mark)
         del self.ranked[size:], self._signatures[size:]
         news = "" if place else ", the best so far"
-        return f"Rule {len(self.ranked)}: truncation error {new.key[-1]:.4g}{news}", new.rule
+        figure = f"{self.problem.rank_by} {abs(new.key[1]):.4g}"
+        if self.problem.rank_by == "truncation":
+            figure = f"truncation error {new.key[2]:.4g}"
+        return f"Rule {len(self.ranked)}: {figure}{news}", new.rule
 
     def _lane(self, workers: int) -> Lane:
         turn = self.batches % (len(self._scatters) + self._shrinks)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchquad_sym.errors import ConvergenceError
-from torchquad_sym.rules.limits import DOUBLE_DIGITS
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE
 from torchquad_sym.rules.product import gather
 from torchquad_sym.rules.refinement import refine
 from torchquad_sym.rules.rule import Rule, relabel
@@ -37,6 +37,7 @@ COINCIDENT = 1e-4
 WEIGHTLESS = 1e-11
 APART = 2e-3  # polishing leaves orbits this far from each other and from their mirrors
 LEAST_MARGIN = 1e-9  # a smaller one is the boundary for all practical purposes
+NEARLY_NEXT = 1e-3  # a truncation error that suggests a rule of the next degree close by
 ROUNDING = 4e-16  # of the residual, for each square root of an equation
 
 
@@ -89,6 +90,17 @@ def finish(
     return results
 
 
+def _at_next_degree(
+    problem: Problem, solution: Solution, rule: Rule, device: torch.device
+) -> Ranked | None:
+    """Polishing that heads for a rule of the next degree stops a few digits short of it."""
+    degree = problem.cell.full_degree(problem.degree) + 1
+    (found,) = finish(replace(problem, degree=degree), [solution], rule.provenance, device)
+    if found is None or found.rule.npts != rule.npts:
+        return None
+    return judge(problem, relabel(found.rule, degree=problem.degree))
+
+
 def _improved(
     problem: Problem, rules: Sequence[Rule], device: torch.device, deadline: float
 ) -> list[Ranked | None]:
@@ -98,10 +110,12 @@ def _improved(
     margin = 1.0 if problem.rank_by == "margin" else max(problem.margin, 100 * LEAST_MARGIN)
     solutions = [from_rule(chart, rule) for rule in rules]
     paths = descend(problem.cell, problem.degree, solutions, margin, device, deadline)
-    results = []
+    results, highest = [], MAX_DEGREE[problem.cell.dim] - 1
     for rule, path in zip(rules, paths):
         end = next((s for s in reversed(path) if not _tidy(chart, s, APART)), None)
         found = finish(inside, [end], rule.provenance, device)[0] if end else None
+        if end and found and 0 < found.key[-1] < NEARLY_NEXT and problem.degree < highest:
+            found = _at_next_degree(inside, end, rule, device) or found
         results.append(found if found and found.rule.npts == rule.npts else None)
     return results
 
