@@ -47,7 +47,7 @@ def polyquad(path: str, shape: str, degree: int, goal: int, evaluations: int, ca
 def race(path: str, runs: int, cap: float) -> None:
     names = (f"polyquad -m {m}, s" for m in EVALUATIONS)
     header("Case", "Points", *names, "Search s", "Ratio", "Process s", "Ratio")
-    ratios = []
+    ratios, mark = [], ""
     for shape, degree in RACES:
         goal = published_counts()[shape, degree - degree % 2].paper
         assert goal
@@ -65,6 +65,7 @@ def race(path: str, runs: int, cap: float) -> None:
         search = seconds / median(t.search for t in ours)
         process = seconds / median(t.process for t in ours)
         ratios.append((search, process))
+        mark = mark or bound
         row(
             f"{shape} {degree}",
             goal,
@@ -75,7 +76,8 @@ def race(path: str, runs: int, cap: float) -> None:
             f"{bound}{process:.1f}",
         )
     search, process = map(geometric_mean, zip(*ratios))
-    row("Geometric mean", "", *("" for _ in EVALUATIONS), "", f"{search:.1f}", "", f"{process:.1f}")
+    blanks = [""] * (2 + len(EVALUATIONS))
+    row("Geometric mean", *blanks, f"{mark}{search:.1f}", "", f"{mark}{process:.1f}")
 
 
 def equal_time(path: str, seconds: float) -> None:
