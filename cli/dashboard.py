@@ -60,8 +60,9 @@ def sparkline(samples: Sequence[tuple[float, float]], end: float, width: int, bl
 
 def _table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     table = Table(box=None, expand=True, pad_edge=False, header_style="dim")
-    for place, name in enumerate(columns):
-        table.add_column(name, justify="right" if place else "left", no_wrap=True, ratio=not place)
+    table.add_column(columns[0], no_wrap=True, ratio=1)
+    for name in columns[1:]:
+        table.add_column(name, justify="right", no_wrap=True)
     for row in rows:
         table.add_row(*map(Text, row))
     return table

@@ -36,6 +36,8 @@ def test_it_shows_the_search():
     for part in ("0:59 used", "best 25 points", "lower estimate 24", "published 25", "1,2,3"):
         assert part in screen
     assert "cuda:0" in screen and "34 more" in screen and "[bold]event 59" in screen
+    assert re.search(r"1,2,3 +25 +3,000 +1e-03 +3 ", screen)
+    assert re.search(r"34 more +3,400 ", screen)
 
 
 def test_the_sparkline_follows_the_values():

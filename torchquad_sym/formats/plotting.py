@@ -53,7 +53,7 @@ def plot(rule: Rules, path: PathLike) -> None:
         from matplotlib import rc_context
         from matplotlib.figure import Figure
     except ImportError:
-        raise InputError("Plots need matplotlib: pip install 'torchquad-sym[plot]'.") from None
+        raise InputError("Plots need matplotlib, which the [plot] extra installs.") from None
     columns = ceil(sqrt(len(rules)))
     rows = ceil(len(rules) / columns)
     # A bare Figure draws without pyplot, and so leaves the caller's backend alone.
