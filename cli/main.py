@@ -3,6 +3,8 @@
 Commands import the library when they run, so that `--help` and errors come at once.
 """
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -56,6 +58,7 @@ def _root(
     ] = False,
 ) -> None:
     """Fully symmetric quadrature rules with positive weights and interior points."""
+    gc.enable()
 
 
 def _fail(error: object, code: int) -> NoReturn:
@@ -70,6 +73,9 @@ def main() -> None:
     # Explicitly for Ctrl-C too, which a shell ignores for jobs that it starts in the background.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    # Collecting garbage while starting and ending would take a fifth of the time of `get`.
+    gc.disable()
+    atexit.register(gc.freeze)
     try:
         app(prog_name="torchquad-sym")
     except InputError as error:
@@ -78,3 +84,5 @@ def main() -> None:
         _fail(error, 1)
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        gc.enable()
