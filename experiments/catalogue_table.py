@@ -45,6 +45,12 @@ def counts() -> None:
         row(" ".join(map(str, key)), ours[key], best, source, f"{gaps[key]:+.1%}", other or "")
     smaller, larger = (sum(sign * gap > 0 for gap in gaps.values()) for sign in (-1, 1))
     print(f"\n{len(gaps)} entries: {smaller} are smaller and {larger} are larger.")
+    behind = [
+        f"{shape} {degree} ({other})"
+        for (shape, degree), npts in ours.items()
+        if (other := published[shape, degree].unreviewed) and other < npts
+    ]
+    print(f"The unreviewed count is lower than ours at: {', '.join(behind) or 'none'}.")
 
 
 def quality(folder: Path) -> None:
