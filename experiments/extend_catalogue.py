@@ -15,12 +15,14 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 import torch
 from torchquad_sym.cli.options import parse_degrees
 
 import torchquad_sym as tqs
 from torchquad_sym.catalogue import lookup
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.product import product_rule
 from torchquad_sym.rules.rule import relabel
 from torchquad_sym.search.problem import DEFAULT_MARGIN
 
@@ -31,9 +33,16 @@ POLISHED = 2  # of the stored rules with the fewest points
 RIVALS_FADE = 60  # equations, beyond which a smallest count is not reached again in seconds
 
 
-def merit(rule: tqs.Rule) -> tuple[float, float]:
+def is_gauss(rule: tqs.Rule) -> bool:
+    points = product_rule(get_cell(rule.shape), rule.degree or 0)[0]
+    same = len(points) == rule.npts
+    return same and np.allclose(np.sort(points, axis=0), np.sort(rule.points, axis=0))
+
+
+def merit(rule: tqs.Rule) -> tuple[float, ...]:
+    """Of equally small rules a Gauss product comes first: it is exact on a larger space."""
     report = tqs.verify(rule)
-    return -min(report.margin, DEFAULT_MARGIN), report.truncation
+    return not is_gauss(rule), -min(report.margin, DEFAULT_MARGIN), report.truncation
 
 
 def is_new(entry: lookup.Entry, data: Path) -> bool:

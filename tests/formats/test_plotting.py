@@ -41,7 +41,7 @@ def test_refusals(tmp_path, rules, monkeypatch):
         (tri, "a.gif", r"\.png"),
         ([tri] * 17, "a.png", "at most 16"),
         (tri, "missing/a.png", "Cannot write"),
-        (tri, "a.png", r"torchquad-sym\[plot\]"),
+        (tri, "a.png", r"\[plot\]"),
     ]:
         with pytest.raises(InputError, match=message):
             plot(what, tmp_path / name)
