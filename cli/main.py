@@ -73,7 +73,7 @@ def main() -> None:
     # Explicitly for Ctrl-C too, which a shell ignores for jobs that it starts in the background.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    # Collecting garbage while starting and ending would take a fifth of the time of `get`.
+    # Collecting garbage while starting and ending only slows short commands such as `get`.
     gc.disable()
     atexit.register(gc.freeze)
     try:

@@ -20,7 +20,7 @@ def smallest() -> dict[tuple[str, int], int]:
         (shape, degree): tqs.get(shape, degree).npts
         for shape, cell in CELLS.items()
         for degree in range(1, lookup.entries(shape)[-1].degree + 1)
-        if cell.full_degree(degree) == degree or shape in ("tri", "tet")
+        if cell.full_degree(degree) == degree
     }
 
 

@@ -57,13 +57,14 @@ class Plan:
         """Take a verified rule, and say so if it is news."""
         if self.ranked and new.key >= (*self.ranked[0].key[:2], self.ranked[0].key[2] * 0.999):
             return None
-        previous = self.ranked[0].key if self.ranked else (inf, inf)
-        smaller = new.key[0] < previous[0]
+        npts, measure, truncation = new.key
+        if not self.ranked or npts < self.ranked[0].key[0]:
+            news = ""
+        elif measure == self.ranked[0].key[1]:
+            news = f", now with truncation error {truncation:.4g}"
+        else:
+            news = f", now with margin {-measure:.2g}"
         self.ranked = [new]
-        better = f"margin {-new.key[1]:.2g}"
-        if new.key[1] == previous[1]:
-            better = f"truncation error {new.key[2]:.4g}"
-        news = "" if smaller else f", now with {better}"
         return (
             f"{new.rule.npts} points{news} (lower estimate {self.conditions.lower_estimate})",
             new.rule,
