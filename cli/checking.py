@@ -10,8 +10,9 @@ from typer import Option
 
 import torchquad_sym as tqs
 
+from . import inputs
 from . import options as opt
-from .streams import read
+from .inputs import read
 
 if TYPE_CHECKING:
     from torchquad_sym import Report, Rule
@@ -68,11 +69,11 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
 
 
 def verify(
-    file: opt.File,
-    shape: opt.FileShape = None,
-    degree: opt.FileDegree = None,
-    convention: opt.OnlyConvention = None,
-    best: opt.Best = False,
+    file: inputs.File,
+    shape: inputs.FileShape = None,
+    degree: inputs.FileDegree = None,
+    convention: inputs.OnlyConvention = None,
+    best: inputs.Best = False,
     positive: opt.Positive = False,
     allow_negative: opt.AllowNegative = False,
     allow_boundary: opt.AllowBoundary = False,

@@ -1,4 +1,4 @@
-"""The commands that hand rules on: get, refine, polish, export and plot."""
+"""The commands that hand rules on: refine, polish, export and plot."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated
@@ -8,9 +8,11 @@ from typer import Option
 import torchquad_sym as tqs
 from torchquad_sym.formats.names import CODE
 
+from . import inputs
 from . import options as opt
+from .inputs import read
 from .searching import MARGIN
-from .streams import Output, note, read
+from .streams import Output, note
 
 if TYPE_CHECKING:
     from torchquad_sym import Rule
@@ -41,27 +43,12 @@ def _refinement(old: "Rule", new: "Rule") -> str:
     return text
 
 
-def get(
-    shape: opt.Shape,
-    degree: opt.Degree,
-    npts: Annotated[
-        int | None, Option("--npts", "-n", help="Pin the point count, and so the rule, for good.")
-    ] = None,
-    output: opt.OutputPath = None,
-    format: opt.Format = None,
-    convention: opt.Convention = "paper",
-    digits: opt.Digits = None,
-) -> None:
-    """Print the catalogue's smallest rule of at least a degree."""
-    Output(output, format, convention, digits).write([tqs.get(shape, degree, npts)])
-
-
 def refine(
-    file: opt.File,
-    shape: opt.FileShape = None,
-    degree: opt.FileDegree = None,
-    from_convention: opt.FromConvention = None,
-    best: opt.Best = False,
+    file: inputs.File,
+    shape: inputs.FileShape = None,
+    degree: inputs.FileDegree = None,
+    from_convention: inputs.FromConvention = None,
+    best: inputs.Best = False,
     output: opt.OutputPath = None,
     format: opt.Format = None,
     convention: opt.Convention = "paper",
@@ -80,12 +67,12 @@ def refine(
 
 
 def polish(
-    file: opt.File,
+    file: inputs.File,
     margin: opt.Margin = MARGIN,
-    shape: opt.FileShape = None,
-    degree: opt.FileDegree = None,
-    from_convention: opt.FromConvention = None,
-    best: opt.Best = False,
+    shape: inputs.FileShape = None,
+    degree: inputs.FileDegree = None,
+    from_convention: inputs.FromConvention = None,
+    best: inputs.Best = False,
     output: opt.OutputPath = None,
     format: opt.Format = None,
     convention: opt.Convention = "paper",
@@ -108,11 +95,11 @@ def polish(
 
 
 def export(
-    file: opt.File,
-    shape: opt.FileShape = None,
-    degree: opt.FileDegree = None,
-    from_convention: opt.FromConvention = None,
-    best: opt.Best = False,
+    file: inputs.File,
+    shape: inputs.FileShape = None,
+    degree: inputs.FileDegree = None,
+    from_convention: inputs.FromConvention = None,
+    best: inputs.Best = False,
     output: opt.OutputPath = None,
     format: opt.Format = None,
     convention: opt.Convention = "paper",
@@ -136,12 +123,12 @@ def export(
 
 
 def plot(
-    file: opt.File,
+    file: inputs.File,
     output: Annotated[str, Option("--output", "-o", help="A .png, .svg or .pdf file.")],
-    shape: opt.FileShape = None,
-    degree: opt.FileDegree = None,
-    convention: opt.OnlyConvention = None,
-    best: opt.Best = False,
+    shape: inputs.FileShape = None,
+    degree: inputs.FileDegree = None,
+    convention: inputs.OnlyConvention = None,
+    best: inputs.Best = False,
 ) -> None:
     """Draw rules, with points coloured by orbit and sized by weight."""
     tqs.plot(read(file, shape, degree, convention, best), output)

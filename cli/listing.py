@@ -51,7 +51,7 @@ def catalogue(
 def status(store: Annotated[Path, Argument(metavar="FILE", help="A store.")]) -> None:
     """Show the searches in a store, even while they run."""
     from torchquad_sym.catalogue.published import published_counts
-    from torchquad_sym.formats.store import Store
+    from torchquad_sym.storage.store import Store
 
     with closing(Store(store)) as opened:
         searches = opened.searches()

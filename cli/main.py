@@ -15,7 +15,7 @@ import typer
 
 from torchquad_sym import ConvergenceError, InputError, SearchError, __version__
 
-from . import checking, exporting, listing, searching
+from . import checking, exporting, getting, listing, searching
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -24,7 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _PANELS: dict[str, dict[str, Callable[..., None]]] = {
-    "Take a rule": {"get": exporting.get, "list": listing.catalogue},
+    "Take a rule": {"get": getting.get, "list": listing.catalogue},
     "Search": {
         "find": searching.find,
         "minimize": searching.minimize,

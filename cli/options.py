@@ -4,13 +4,13 @@ import re
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.names import CONVENTIONS, FORMATS
 
 _SHAPES = "tri, quad, tet, pri, pyr or hex"
-_INPUT, _OUTPUT, _RUNNING = "Input", "Output", "Running"
+_OUTPUT, _RUNNING = "Output", "Running"
 
 Shape = Annotated[str, Option("--shape", "-s", help=f"The cell: {_SHAPES}.", show_default=False)]
 Degree = Annotated[
@@ -22,38 +22,6 @@ Margin = Annotated[float, Option(help="Distance that polishing keeps from the bo
 AllowNegative = Annotated[bool, Option("--allow-negative", help="Accept negative weights.")]
 AllowBoundary = Annotated[bool, Option("--allow-boundary", help="Accept points on the boundary.")]
 Positive = Annotated[bool, Option("--positive", "-p", help="Only positive weights: the default.")]
-
-File = Annotated[
-    str, Argument(metavar="FILE", help="Rules in any format, a store, or - for standard input.")
-]
-FileShape = Annotated[
-    str | None,
-    Option(
-        "--shape",
-        "-s",
-        help="The cell, where the file does not tell; else only its rules.",
-        rich_help_panel=_INPUT,
-    ),
-]
-FileDegree = Annotated[
-    int | None,
-    Option("--degree", "-q", help="The degree that the rules should have.", rich_help_panel=_INPUT),
-]
-_FROM = "The file's reference cell, if it cannot be worked out."
-FromConvention = Annotated[
-    str | None, Option("--from-convention", help=_FROM, rich_help_panel=_INPUT)
-]
-OnlyConvention = Annotated[
-    str | None, Option("--convention", "--from-convention", help=_FROM, rich_help_panel=_INPUT)
-]
-Best = Annotated[
-    bool,
-    Option(
-        "--best",
-        help="Of each shape and degree, only the first rule with the fewest points.",
-        rich_help_panel=_INPUT,
-    ),
-]
 
 OutputPath = Annotated[
     str | None,

@@ -11,8 +11,10 @@ from typer import Option
 
 import torchquad_sym as tqs
 
+from . import inputs
 from . import options as opt
-from .streams import Output, note, read
+from .inputs import read
+from .streams import Output, note
 
 if TYPE_CHECKING:
     from torchquad_sym import Rule
@@ -119,7 +121,7 @@ def minimize(
     positive: opt.Positive = False,
     allow_boundary: opt.AllowBoundary = False,
     margin: opt.Margin = MARGIN,
-    from_convention: opt.FromConvention = None,
+    from_convention: inputs.FromConvention = None,
     output: opt.OutputPath = None,
     format: opt.Format = None,
     convention: opt.Convention = "paper",

@@ -1,4 +1,4 @@
-"""Where a command's rules come from, and where they go."""
+"""Where a command's rules go."""
 
 import sys
 from collections.abc import Sequence
@@ -10,20 +10,6 @@ import torchquad_sym as tqs
 
 if TYPE_CHECKING:
     from torchquad_sym import Rule
-
-
-def read(
-    file: str, shape: str | None, degree: int | None, convention: str | None, best: bool = False
-) -> list["Rule"]:
-    source = sys.stdin.buffer if file == "-" else file
-    rules = tqs.load(source, shape=shape, degree=degree, convention=convention)
-    if not best:
-        return rules
-    smallest: dict[tuple[str, int | None], Rule] = {}
-    for rule in rules:
-        if rule.npts < smallest.setdefault((rule.shape, rule.degree), rule).npts:
-            smallest[rule.shape, rule.degree] = rule
-    return list(smallest.values())
 
 
 def note(message: str) -> None:
@@ -41,8 +27,8 @@ class Output:
     store: Path | None = None  # that the same command will use
 
     def __post_init__(self) -> None:
-        from torchquad_sym.formats.store import is_store
-        from torchquad_sym.formats.writing import check_output
+        from torchquad_sym.formats.writing.saving import check_output
+        from torchquad_sym.storage.store import is_store
 
         if self.path == "-":
             self.path = None
@@ -59,19 +45,19 @@ class Output:
 
     @property
     def chosen_format(self) -> str:
-        from torchquad_sym.formats.writing import format_for
+        from torchquad_sym.formats.writing.saving import format_for
 
         return (self.format or format_for(self.path or "-")).strip().lower()
 
     def check_many(self) -> None:
         """Fail now if more than one rule could not be written."""
-        from torchquad_sym.formats.files import is_folder
+        from torchquad_sym.formats.writing.files import is_folder
 
         if self.chosen_format == "pyfr" and not (self.path and is_folder(self.path)):
             raise tqs.InputError("A PyFR file holds one rule. Write to a folder (-o FOLDER/).")
 
     def write(self, rules: Sequence["Rule"]) -> None:
-        from torchquad_sym.formats.writing import render
+        from torchquad_sym.formats.writing.saving import render
 
         if self.path is None:
             content = render(rules, self.format or "table", self.convention, self.digits)

@@ -98,6 +98,6 @@ def test_docstring_examples_run(source):
 def test_imports_follow_the_architecture_page():
     floors = re.findall(r"^\| `(\w+)`", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
     for source in SOURCES:
-        if (floor := source.parent.name) != "torchquad_sym":
+        if (floor := source.relative_to(ROOT).parts[1]) != source.name:
             used = re.findall(r"from torchquad_sym\.(\w+)", source.read_text("utf-8"))
             assert not set(used) & set(floors[floors.index(floor) + 1 :]), source

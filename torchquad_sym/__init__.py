@@ -12,9 +12,8 @@ from torchquad_sym.version import __version__
 
 if TYPE_CHECKING:
     from torchquad_sym.catalogue.lookup import get
-    from torchquad_sym.formats.plotting import plot
-    from torchquad_sym.formats.reading import load
-    from torchquad_sym.formats.writing import dumps, save
+    from torchquad_sym.formats.writing.saving import dumps, save
+    from torchquad_sym.plots.figures import plot
     from torchquad_sym.rules.refinement import refine
     from torchquad_sym.rules.rule import Rule
     from torchquad_sym.rules.verification import Report, verify
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from torchquad_sym.runs.sweeping import sweep
     from torchquad_sym.search.decomposition import decompositions
     from torchquad_sym.search.finishing import polish
+    from torchquad_sym.storage.loading import load
 
 __all__ = [
     "ConvergenceError",
@@ -52,15 +52,15 @@ _HOMES = {
     "Report": "rules.verification",
     "Rule": "rules.rule",
     "decompositions": "search.decomposition",
-    "dumps": "formats.writing",
+    "dumps": "formats.writing.saving",
     "find": "runs.api",
     "get": "catalogue.lookup",
-    "load": "formats.reading",
+    "load": "storage.loading",
     "minimize": "runs.api",
-    "plot": "formats.plotting",
+    "plot": "plots.figures",
     "polish": "search.finishing",
     "refine": "rules.refinement",
-    "save": "formats.writing",
+    "save": "formats.writing.saving",
     "sweep": "runs.sweeping",
     "verify": "rules.verification",
 }

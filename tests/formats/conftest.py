@@ -4,11 +4,11 @@ import io
 
 import pytest
 
-from torchquad_sym.formats.reading import load
 from torchquad_sym.rules.cells import CELLS, get_cell
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.refinement import refine
 from torchquad_sym.rules.rule import from_doubles
+from torchquad_sym.storage.loading import load
 
 # Classical rules, to five digits: the other cells take Gauss products.
 SEEDS = {

@@ -8,7 +8,7 @@ import pytest
 
 from torchquad_sym import InputError, dumps, load, verify
 from torchquad_sym.formats.document import rule_from_dict, rule_to_dict
-from torchquad_sym.formats.writing import render
+from torchquad_sym.formats.writing.saving import render
 from torchquad_sym.rules.rule import relabel
 
 VERSION_1 = Path(__file__).with_name("version-1.json")

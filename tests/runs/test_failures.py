@@ -13,9 +13,9 @@ import pytest
 import torch
 
 import torchquad_sym as tqs
-from torchquad_sym.formats.store import Store
 from torchquad_sym.runs import worker
 from torchquad_sym.search import batch
+from torchquad_sym.storage.store import Store
 
 
 class Enough(KeyboardInterrupt):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from torchquad_sym.formats.store import Store
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.runs.lanes import Lane
 from torchquad_sym.runs.plans import ENSEMBLE, Plan
@@ -15,6 +14,7 @@ from torchquad_sym.search.candidate import Candidate
 from torchquad_sym.search.finishing import judge
 from torchquad_sym.search.pool import Pool
 from torchquad_sym.search.problem import Problem
+from torchquad_sym.storage.store import Store
 
 INTERVAL = 3.0  # seconds between checkpoints, which is the most work that a kill can cost
 OVERHEAD = 0.01  # or as rarely as it takes to keep their share of the time to this

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.files import PathLike, check_writable, path_text, write_file
-from torchquad_sym.formats.writing import Rules, as_rules
+from torchquad_sym.formats.writing.files import PathLike, check_writable, path_text, write_file
+from torchquad_sym.formats.writing.saving import Rules, as_rules
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.rule import Rule, nearest_orbits
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchquad_sym import InputError, Rule, dumps, load, verify
-from torchquad_sym.formats import reading
-from torchquad_sym.formats.writing import render
+from torchquad_sym.formats.reading import content as reading
+from torchquad_sym.formats.writing.saving import render
 
 
 def bare(rule, **options):

@@ -9,7 +9,7 @@ import pytest
 
 from torchquad_sym import ConvergenceError, InputError, Rule, dumps, load, refine, save, verify
 from torchquad_sym.formats.names import CONVENTIONS, FORMATS
-from torchquad_sym.formats.writing import check_output, format_for, render
+from torchquad_sym.formats.writing.saving import check_output, format_for, render
 from torchquad_sym.rules.rule import relabel
 
 

@@ -2,43 +2,22 @@
 
 import io
 import zipfile
-from collections.abc import Sequence
 from decimal import Decimal
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.conventions import Sheet, make_sheet
-from torchquad_sym.formats.document import read_document, write_document
-from torchquad_sym.formats.tables import read_table
-from torchquad_sym.formats.text import Block, decode
+from torchquad_sym.formats.conventions import make_sheet
+from torchquad_sym.formats.document import read_document
+from torchquad_sym.formats.reading.tables import read_table
+from torchquad_sym.formats.reading.text import Block, decode
+from torchquad_sym.formats.writing.archive import named_arrays
 from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_ROWS, whole
 from torchquad_sym.rules.rule import LARGEST_ENTRY, Rule
 
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _FLOAT_DIGITS = {2: 3, 4: 7}  # by bytes
-
-
-def _arrays(tables: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-    arrays = {}
-    for index, table in enumerate(tables):
-        suffix = f"_{index}" if len(tables) > 1 else ""
-        arrays[f"points{suffix}"] = np.ascontiguousarray(table[:, :-1])
-        arrays[f"weights{suffix}"] = np.ascontiguousarray(table[:, -1])
-    return arrays
-
-
-def write_archive(sheets: Sequence[Sheet]) -> bytes:
-    """What `numpy.savez` would write, without the time of day."""
-    arrays = _arrays([np.array(sheet.rows, dtype=float) for sheet in sheets])
-    arrays["document"] = np.array(write_document(sheets).encode())
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
-                np.save(member, array, allow_pickle=False)
-    return buffer.getvalue()
 
 
 def _unpack(data: bytes, limit: int) -> dict[str, np.ndarray]:
@@ -72,7 +51,7 @@ def read_archive(data: bytes, limit: int, cell: Cell | None, convention: str | N
     text = decode(document.item())
     # Whoever edits the arrays and saves them again must not get the old rule back.
     written = [make_sheet(rule).rows for rule in read_document(text, "paper")]
-    for name, expected in _arrays([np.array(rows, dtype=float) for rows in written]).items():
+    for name, expected in named_arrays([np.array(rows, dtype=float) for rows in written]).items():
         found = arrays.get(name, np.zeros(0))
         if found.dtype.kind != "f" or not np.array_equal(found, expected):
             raise InputError(

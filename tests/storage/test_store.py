@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import torchquad_sym as tqs
-from torchquad_sym.formats.store import Store
+from torchquad_sym.storage.store import Store
 
 
 @pytest.fixture

@@ -9,14 +9,13 @@ from decimal import Decimal
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.conventions import Sheet, spell
-from torchquad_sym.formats.tables import carried_digits, header
-from torchquad_sym.formats.text import Block
+from torchquad_sym.formats.reading.tables import carried_digits
+from torchquad_sym.formats.reading.text import Block
 from torchquad_sym.rules.cells import CELLS, Cell, get_cell
 from torchquad_sym.rules.limits import EXACT_BELOW, MAX_ROWS, check_degree, check_digits, whole
 from torchquad_sym.rules.orbits import Orbit, expand
 from torchquad_sym.rules.polynomials import blocks, moment_errors
-from torchquad_sym.rules.rule import GUARD_DIGITS, Rule, from_rows, precision, round_row, slack
+from torchquad_sym.rules.rule import GUARD_DIGITS, Rule, from_rows, precision, round_row
 
 DEFAULT_DIGITS = 38  # for a rule whose parameters are exact, or that has none
 RANK_CUTOFF = 1e-11
@@ -60,7 +59,7 @@ def _find_cell(counts: Sequence[int], found: int, cell: Cell | None) -> Cell:
     raise InputError(f"The rule has {found} parameters, but its orbits need {needs}.")
 
 
-class _Moments:
+class Moments:
     """The moments of orbits of unit weight, on the polynomials that symmetry does not settle."""
 
     def __init__(self, cell: Cell, degree: int, orbits: Sequence[Orbit]) -> None:
@@ -118,7 +117,7 @@ class _Moments:
         return weights
 
 
-def _solvable_degree(moments: _Moments, degree: int) -> int:
+def _solvable_degree(moments: Moments, degree: int) -> int:
     """`degree`, unless the points plainly make a rule of a lower one.
 
     Least squares at too high a degree would spoil every moment and hide the real fault.
@@ -166,7 +165,7 @@ def read_compact(block: Block, cell: Cell | None, degree: int | None) -> Rule:
     ]
     notes = {}
     with precision(digits):
-        moments = _Moments(cell, degree, orbits)
+        moments = Moments(cell, degree, orbits)
         solvable = _solvable_degree(moments, degree)
         _, residual, determined = moments.fit(solvable)
         if not determined:
@@ -175,24 +174,3 @@ def read_compact(block: Block, cell: Cell | None, degree: int | None) -> Rule:
     rows = [round_row((*point, weight), digits) for point, weight in zip(moments.points, weights)]
     digits = written if exact and params and residual > 1e-13 else digits
     return from_rows(cell, rows, degree=degree, digits=digits, provenance=notes)
-
-
-def write_compact(sheet: Sheet) -> str:
-    """Refuses a rule that would not read back, since the reader has only the points to go by."""
-    rule, cell = sheet.rule, sheet.cell
-    if rule.orbits is None or rule.decomposition is None:
-        raise InputError("The compact format holds symmetric rules only, and this one is not.")
-    if rule.degree is None:
-        raise InputError("The compact format has no weights, so it needs the rule's degree (-q).")
-    with precision(rule.digits):
-        weights, residual, determined = _Moments(cell, rule.degree, rule.orbits).fit(rule.degree)
-    miss = np.abs(weights - [float(orbit.weight) for orbit in rule.orbits]).max()
-    if miss > max(1e-9, min(100 * float(slack(rule)), 1e-2)):
-        why = "do not settle its" if not determined and residual < MISSED else "give it other"
-        raise InputError(
-            f"The compact format has no weights, and at degree {rule.degree} the points of this "
-            f"rule {why} weights. Check it with `verify`, or choose another format."
-        )
-    params = (x for o in rule.orbits for x in round_row((*o.params, o.weight), sheet.digits)[:-1])
-    lines = [" ".join(map(str, rule.decomposition)), *map(spell, params)]
-    return header(sheet) + "".join(f"{line}\n" for line in lines)

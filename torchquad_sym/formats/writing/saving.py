@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats import files, source, tables
-from torchquad_sym.formats.archive import write_archive
-from torchquad_sym.formats.compact import write_compact
 from torchquad_sym.formats.conventions import EXTRA_DIGITS, Sheet, get_convention, make_sheet
 from torchquad_sym.formats.document import write_document
-from torchquad_sym.formats.files import PathLike
 from torchquad_sym.formats.names import CODE, FORMATS
+from torchquad_sym.formats.reading.tables import pyfr_claims
+from torchquad_sym.formats.writing import files, source, tables
+from torchquad_sym.formats.writing.archive import write_archive
+from torchquad_sym.formats.writing.compact import write_compact
+from torchquad_sym.formats.writing.files import PathLike
 from torchquad_sym.rules.limits import EXACT_BELOW, MAX_DIGITS, check_digits
 from torchquad_sym.rules.refinement import refine
 from torchquad_sym.rules.rule import Rule, precision
@@ -105,7 +106,7 @@ def render(
 def format_for(path: PathLike) -> str:
     """The format that a file's name implies: `table`, unless it is plainly another."""
     name = Path(files.path_text(path))
-    return "pyfr" if tables.pyfr_claims(name.name) else _SUFFIXES.get(name.suffix.lower(), "table")
+    return "pyfr" if pyfr_claims(name.name) else _SUFFIXES.get(name.suffix.lower(), "table")
 
 
 def check_output(

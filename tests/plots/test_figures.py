@@ -4,9 +4,20 @@ import sys
 import numpy as np
 import pytest
 
-from torchquad_sym import InputError, Rule, plot
-from torchquad_sym.formats.plotting import orbit_numbers, regular
+from torchquad_sym import InputError, Rule, get, plot
+from torchquad_sym.plots.figures import orbit_numbers, regular
 from torchquad_sym.rules.cells import get_cell
+
+
+@pytest.fixture(scope="module")
+def rules():
+    degrees = {"tri": 5, "quad": 5, "tet": 2, "pri": 3, "pyr": 3, "hex": 5}
+    return {shape: get(shape, degree) for shape, degree in degrees.items()}
+
+
+@pytest.fixture
+def rule(rules, shape):
+    return rules[shape]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""From rules to the bytes of a file."""

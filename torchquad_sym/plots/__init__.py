@@ -1,0 +1,1 @@
+"""Pictures of rules. matplotlib is imported only to draw one."""
