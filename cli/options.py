@@ -1,6 +1,8 @@
 """The options that several commands share. Short flags are polyquad's."""
 
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -11,12 +13,41 @@ from torchquad_sym.formats.names import CONVENTIONS, FORMATS
 
 _SHAPES = "tri, quad, tet, pri, pyr or hex"
 _OUTPUT, _RUNNING = "Output", "Running"
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def parse_walltime(text: str | float) -> float:
+    """Seconds from `90`, `90s`, `90m`, `2h` or `1:30:00`. The search checks their range."""
+    word = str(text).strip().lower()
+    if clock := re.fullmatch(r"(\d{1,6}):([0-5]\d):([0-5]\d)", word):
+        return 3600.0 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+    for unit, seconds in _SECONDS.items():
+        with suppress(ValueError):
+            return float(word.removesuffix(unit)) * seconds
+    # That includes 1:30, which is 90 seconds to Slurm and 90 minutes to LSF.
+    raise InputError(f"Cannot read the walltime {text!r}. Write it like 90s, 90m, 2h or 1:30:00.")
+
 
 Shape = Annotated[str, Option("--shape", "-s", help=f"The cell: {_SHAPES}.", show_default=False)]
 Degree = Annotated[
     int, Option("--degree", "-q", help="Integrate polynomials up to this total degree exactly.")
 ]
-Walltime = Annotated[float, Option("--walltime", "-w", help="Seconds for the whole search.")]
+Shapes = Annotated[
+    str,
+    Option("--shape", "-s", help=f"Cells, as in tri,tet, or all: {_SHAPES}.", show_default=False),
+]
+Degrees = Annotated[str, Option("--degree", "-q", help="Degrees, as in 7, 1-20 or 4,6,8.")]
+Walltime = Annotated[
+    float,
+    Option(
+        "--walltime",
+        "-w",
+        parser=str,
+        callback=parse_walltime,
+        metavar="TIME",
+        help="For the whole search: seconds, or as in 90s, 90m, 2h or 1:30:00.",
+    ),
+]
 Seed = Annotated[int | None, Option(help="Of the random starts; by default a new one each time.")]
 Margin = Annotated[float, Option(help="Distance that polishing keeps from the boundary.")]
 AllowNegative = Annotated[bool, Option("--allow-negative", help="Accept negative weights.")]
@@ -60,6 +91,18 @@ _STORE = Option("--store", help="Keep the search here, and resume it.", rich_hel
 Store = Annotated[Path | None, _STORE]
 RequiredStore = Annotated[Path, _STORE]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.", rich_help_panel=_RUNNING)]
+
+
+def parse_shapes(text: str, everything: Iterable[str] | None = None) -> list[str]:
+    """Cells' short names from a list such as `tri,tetra`, each once.
+
+    `all` stands for `everything`, which defaults to every cell, the line included.
+    """
+    from torchquad_sym.rules.cells import CELLS, get_cell
+
+    if text.strip().lower() == "all":
+        return list(dict.fromkeys(("line", *CELLS)) if everything is None else everything)
+    return list(dict.fromkeys(get_cell(name).shape for name in text.split(",")))
 
 
 def parse_degrees(text: str) -> list[int]:

@@ -13,6 +13,7 @@ import torchquad_sym as tqs
 
 from . import inputs
 from . import options as opt
+from .groups import with_groups
 from .inputs import read
 from .streams import Output, note
 
@@ -52,6 +53,7 @@ def _run(
             output.write_found(rules if everything else rules[:1])
 
 
+@with_groups
 def find(
     shape: opt.Shape,
     degree: opt.Degree,
@@ -74,10 +76,8 @@ def find(
     allow_boundary: opt.AllowBoundary = False,
     rank_by: Annotated[str, Option(help="truncation, margin or condition.")] = "truncation",
     margin: opt.Margin = MARGIN,
-    output: opt.OutputPath = None,
-    format: opt.Format = None,
-    convention: opt.Convention = "paper",
-    digits: opt.Digits = None,
+    *,
+    output: Output,
     devices: opt.Devices = "auto",
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
@@ -106,9 +106,11 @@ def find(
         workers=workers,
         store=store,
     )
-    _run(search, Output(output, format, convention, digits, store), scheduler, quiet, everything)
+    output.spare(store)
+    _run(search, output, scheduler, quiet, everything)
 
 
+@with_groups
 def minimize(
     shape: opt.Shape,
     degree: opt.Degree,
@@ -122,10 +124,8 @@ def minimize(
     allow_boundary: opt.AllowBoundary = False,
     margin: opt.Margin = MARGIN,
     from_convention: inputs.FromConvention = None,
-    output: opt.OutputPath = None,
-    format: opt.Format = None,
-    convention: opt.Convention = "paper",
-    digits: opt.Digits = None,
+    *,
+    output: Output,
     devices: opt.Devices = "auto",
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
@@ -133,7 +133,7 @@ def minimize(
     quiet: opt.Quiet = False,
 ) -> None:
     """Find the rule of a degree with the fewest points."""
-    destination = Output(output, format, convention, digits, store)
+    output.spare(store)
     search = partial(
         tqs.minimize,
         shape,
@@ -148,7 +148,7 @@ def minimize(
         workers=workers,
         store=store,
     )
-    _run(search, destination, scheduler, quiet, everything=False)
+    _run(search, output, scheduler, quiet, everything=False)
 
 
 def _read_start(file: str, shape: str, degree: int, convention: str | None) -> "Rule":
@@ -164,6 +164,7 @@ def _read_start(file: str, shape: str, degree: int, convention: str | None) -> "
     return min(rules, key=lambda rule: (-min(apparent_degree(rule), degree), rule.npts))
 
 
+@with_groups
 def sweep(
     shapes: Annotated[str, Option("--shape", "-s", help="Cells, as in tri,tet.")],
     degrees: Annotated[str, Option("--degree", "-q", help="Degrees, as in 1-20 or 4,6,8.")],
@@ -171,10 +172,8 @@ def sweep(
     walltime: opt.Walltime = 600.0,
     seed: opt.Seed = None,
     margin: opt.Margin = MARGIN,
-    output: opt.OutputPath = None,
-    format: opt.Format = None,
-    convention: opt.Convention = "paper",
-    digits: opt.Digits = None,
+    *,
+    output: Output,
     devices: opt.Devices = "auto",
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
@@ -192,4 +191,5 @@ def sweep(
         devices=devices,
         workers=workers,
     )
-    _run(search, Output(output, format, convention, digits, store), scheduler, quiet, True)
+    output.spare(store)
+    _run(search, output, scheduler, quiet, True)

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 
 import torchquad_sym as tqs
 
+from . import options as opt
+from .groups import Group
+
 if TYPE_CHECKING:
     from torchquad_sym import Rule
 
@@ -17,14 +20,13 @@ def note(message: str) -> None:
 
 
 @dataclass
-class Output:
-    """A file or standard output. Making one checks it, before any work is done."""
+class Output(Group):
+    """The options that say where and how to write. Making one checks it, before any work."""
 
-    path: str | None
-    format: str | None
-    convention: str
-    digits: int | None
-    store: Path | None = None  # that the same command will use
+    path: opt.OutputPath = None
+    format: opt.Format = None
+    convention: opt.Convention = "paper"
+    digits: opt.Digits = None
 
     def __post_init__(self) -> None:
         from torchquad_sym.formats.writing.saving import check_output
@@ -35,10 +37,12 @@ class Output:
         check_output(self.path, self.format, self.convention, self.digits)
         if self.format == "npz" and self.path is None and sys.stdout.isatty():
             raise tqs.InputError("The npz format is binary. Write it to a file (-o) or a pipe.")
-        if self.path and (
-            is_store(self.path)
-            or (self.store and self.store.resolve() == Path(self.path).resolve())
-        ):
+        if self.path and is_store(self.path):
+            self.spare(Path(self.path))
+
+    def spare(self, store: Path | None) -> None:
+        """Refuse to write over a store, such as the one that the same command is about to make."""
+        if self.path and store and store.resolve() == Path(self.path).resolve():
             raise tqs.InputError(
                 f"Writing to {self.path} would destroy a store. Name another file."
             )
@@ -73,5 +77,5 @@ class Output:
             self.write(rules)
         except (tqs.InputError, tqs.ConvergenceError):
             note("The rules cannot be written as asked. Here they are as a table.")
-            Output(None, "table", "paper", None).write(rules)
+            Output().write(rules)
             raise
