@@ -1,10 +1,7 @@
 """The exceptions that the library raises on purpose."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from torchquad_sym.rules.rule import Rule
+from typing import Any
 
 
 class InputError(ValueError):
@@ -18,7 +15,7 @@ class ConvergenceError(RuntimeError):
 class SearchError(RuntimeError):
     """A search found nothing, or could not go on. `rules` holds what it had found, best first."""
 
-    def __init__(self, message: str, rules: Sequence["Rule"] = ()) -> None:
+    def __init__(self, message: str, rules: Sequence[Any] = ()) -> None:
         super().__init__(message)
         self.rules = list(rules)
 
@@ -26,6 +23,6 @@ class SearchError(RuntimeError):
 class SearchInterrupted(KeyboardInterrupt):
     """Ctrl-C ended a search. `rules` holds what it had found, best first."""
 
-    def __init__(self, rules: Sequence["Rule"] = ()) -> None:
+    def __init__(self, rules: Sequence[Any] = ()) -> None:
         super().__init__()
         self.rules = list(rules)

@@ -6,81 +6,26 @@ cost of up to three more digits.
 
 from collections.abc import Iterable, Sequence
 from decimal import Context, Decimal, localcontext
-from fractions import Fraction
-from functools import cache
-from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from torchquad_sym.errors import InputError
-from torchquad_sym.formats.names import ALIASES, CONVENTIONS
 from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.conventions import UNIT_AXES, Frame, get_frame
+from torchquad_sym.rules.conventions import get_convention as get_convention
 from torchquad_sym.rules.limits import MAX_DIGITS
-from torchquad_sym.rules.rule import Rule, from_rows, round_row
+from torchquad_sym.rules.rule import Rule, details_of, from_rows, round_row
 
 Row = tuple[Decimal, ...]
 EXTRA_DIGITS = 3  # that dividing by eight can add
 
-# The axes that run over [0, 1] and not over [-1, 1].
-_UNIT_AXES = {
-    "paper": {"tri": "", "quad": "", "tet": "", "pri": "", "pyr": "", "hex": ""},
-    "basix": {"tri": "xy", "quad": "xy", "tet": "xyz", "pri": "xyz", "pyr": "xyz", "hex": "xyz"},
-    "dealii": {"tri": "xy", "quad": "xy", "tet": "xyz", "pri": "xyz", "pyr": "z", "hex": "xyz"},
-    "gmsh": {"tri": "xy", "quad": "", "tet": "xyz", "pri": "xy", "pyr": "z", "hex": ""},
-}
-_SPELLINGS = ALIASES | {"deal.ii": "dealii", "skfem": "basix"}
 _EXACT = Context(prec=2 * MAX_DIGITS)
-
-
-def get_convention(name: object) -> str:
-    """The main name of a convention."""
-    found = _SPELLINGS.get(name.strip().lower()) if isinstance(name, str) else None
-    if found is None:
-        raise InputError(f"Unknown convention {name!r}. Choose from {', '.join(CONVENTIONS)}.")
-    return found
-
-
-class Frame(NamedTuple):
-    """A cell in one convention. Its maps take and give columns of floats or Decimals."""
-
-    cell: Cell
-    unit_axes: tuple[bool, ...]
-
-    @property
-    def shrinkage(self) -> int:
-        """The volume of the paper's cell over the volume of this one."""
-        return prod(1 + unit for unit in self.unit_axes)
-
-    @property
-    def volume(self) -> Fraction:
-        return self.cell.volume / self.shrinkage
-
-    @property
-    def _sheared(self) -> bool:
-        """A pyramid on the unit square has its apex over the origin."""
-        return self.cell.shape == "pyr" and self.unit_axes[0]
-
-    def from_paper(self, point: Iterable[Any]) -> list[Any]:
-        x = [(t + 1) / 2 if unit else t for t, unit in zip(point, self.unit_axes)]
-        return [x[0] - x[2] / 2, x[1] - x[2] / 2, x[2]] if self._sheared else x
-
-    def to_paper(self, point: Iterable[Any]) -> list[Any]:
-        given = list(point)
-        x = [2 * t - 1 if unit else t for t, unit in zip(given, self.unit_axes)]
-        return [x[0] + given[2], x[1] + given[2], x[2]] if self._sheared else x
-
-
-@cache
-def get_frame(cell: Cell, convention: str) -> Frame:
-    axes = _UNIT_AXES[convention][cell.shape]
-    return Frame(cell, tuple(axis in axes for axis in "xyz"[: cell.dim]))
 
 
 def distinct_conventions(cell: Cell) -> list[str]:
     """One convention for each different image of `cell`, the paper's first."""
     names: dict[Frame, str] = {}
-    for convention in _UNIT_AXES:
+    for convention in UNIT_AXES:
         names.setdefault(get_frame(cell, convention), convention)
     return list(names.values())
 
@@ -112,8 +57,7 @@ def rule_on_paper(frame: Frame, written: Rule) -> Rule:
     if frame.shrinkage == 1:
         return written
     rows = rows_to_paper(frame, written.rows, written.digits)
-    details = {"degree": written.degree, "digits": written.digits, "provenance": written.provenance}
-    return from_rows(frame.cell, rows, **details)
+    return from_rows(frame.cell, rows, **details_of(written))
 
 
 class Sheet(NamedTuple):

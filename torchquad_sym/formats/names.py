@@ -1,19 +1,8 @@
-"""The names of formats and conventions. This module imports nothing, so `--help` can use it."""
+"""The names of formats and conventions. This module needs no numpy, so `--help` can use it."""
+
+from torchquad_sym.rules.conventions import ALIASES
 
 CODE = ("c", "fortran", "python")
 FORMATS = ("table", "csv", "json", "compact", "pyfr", "npz", *CODE)
 
-# Each name that a user may give, and the convention that it stands for.
-ALIASES = {
-    "paper": "paper",
-    "basix": "basix",
-    "dealii": "dealii",
-    "gmsh": "gmsh",
-    "pyfr": "paper",
-    "modepy": "paper",
-    "dune": "basix",
-    "mfem": "basix",
-    "scikit-fem": "basix",
-    "libmesh": "gmsh",
-}
 CONVENTIONS = tuple(ALIASES)

@@ -1,8 +1,9 @@
-"""The six reference cells of Witherden & Vincent and their 29 orbit types, as data."""
+"""The six reference cells of Witherden & Vincent, their 29 orbit types, and the line, as data."""
 
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -84,6 +85,10 @@ class Cell:
     @property
     def dim(self) -> int:
         return len(self.collapsed_by)
+
+    @property
+    def is_simplex(self) -> bool:
+        return len(self.vertices) == self.dim + 1
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -169,6 +174,19 @@ def _corners(dim: int) -> tuple[tuple[int, ...], ...]:
 
 _THIRD = Fraction(-1, 3)
 
+LINE = Cell(
+    shape="line",
+    name="line",
+    volume=Fraction(2),
+    vertices=_corners(1),
+    facets=lambda x: (1 + x, 1 - x),
+    mirrors=(lambda x: (-x,),),
+    invariants=(2,),
+    collapsed_by=((),),
+    apex=0,
+    orbit_types=(OrbitType(1, lambda: (0,), _signed), OrbitType(2, lambda a: (a,), _signed)),
+)
+
 _TRI = Cell(
     shape="tri",
     name="triangle",
@@ -191,7 +209,7 @@ _QUAD = Cell(
     name="quadrilateral",
     volume=Fraction(4),
     vertices=_corners(2),
-    facets=lambda x, y: (1 - x, 1 + x, 1 - y, 1 + y),
+    facets=lambda x, y: (1 + y, 1 + x, 1 - x, 1 - y),
     mirrors=(lambda x, y: (y, x), lambda x, y: (-x, y)),
     invariants=(2, 4),
     collapsed_by=((), ()),
@@ -299,7 +317,7 @@ _HEX = Cell(
     name="hexahedron",
     volume=Fraction(8),
     vertices=_corners(3),
-    facets=lambda x, y, z: (1 - x, 1 + x, 1 - y, 1 + y, 1 - z, 1 + z),
+    facets=lambda x, y, z: (1 + z, 1 + y, 1 + x, 1 - x, 1 - y, 1 - z),
     mirrors=(lambda x, y, z: (y, x, z), lambda x, y, z: (x, z, y), lambda x, y, z: (-x, y, z)),
     invariants=(2, 4, 6),
     collapsed_by=((), (), ()),
@@ -315,13 +333,27 @@ _HEX = Cell(
     ),
 )
 
-CELLS = {cell.shape: cell for cell in (_TRI, _QUAD, _TET, _PRI, _PYR, _HEX)}
-_NAMES = CELLS | {cell.name: cell for cell in CELLS.values()} | {"wedge": _PRI}
+CELLS = {cell.shape: cell for cell in (_TRI, _QUAD, _TET, _PRI, _PYR, _HEX)}  # to search on
+ALL_CELLS = {"line": LINE} | CELLS
+_NAMES = ALL_CELLS | {cell.name: cell for cell in CELLS.values()}
+_NAMES |= {"interval": LINE, "tetra": _TET, "wedge": _PRI}  # as Basix and meshio say
 
 
 def get_cell(shape: str) -> Cell:
-    """The cell with a short or a full name."""
-    cell = _NAMES.get(shape.strip().lower()) if isinstance(shape, str) else None
+    """The cell with a short or a full name, Basix's or meshio's, or a `basix.CellType`."""
+    name = shape.name if isinstance(shape, Enum) else shape
+    cell = _NAMES.get(name.strip().lower()) if isinstance(name, str) else None
     if cell is None:
-        raise InputError(f"Unknown shape {shape!r}. Choose from {', '.join(CELLS)}.")
+        raise InputError(f"Unknown shape {shape!r}. Choose from {', '.join(ALL_CELLS)}.")
+    return cell
+
+
+def searchable_cell(shape: str) -> Cell:
+    """Like `get_cell`, but refuses the line, where the best rules are known."""
+    cell = get_cell(shape)
+    if cell is LINE:
+        raise InputError(
+            "There is nothing to search for on a line, where Gauss rules have the fewest points. "
+            "Get one with: torchquad-sym get -s line -q DEGREE"
+        )
     return cell

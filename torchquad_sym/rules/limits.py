@@ -5,7 +5,7 @@ from numbers import Integral
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell
 
-MAX_DEGREE = {2: 100, 3: 50}  # by dimension
+MAX_DEGREE = {1: 200, 2: 100, 3: 50}  # by dimension
 MAX_NPTS = 10_000  # that a search can be asked for
 MAX_ROWS = 250_000  # in any rule: the largest product rule that `minimize` can fall back on fits
 MAX_DIGITS = 2_000

@@ -5,12 +5,13 @@ from contextlib import AbstractContextManager
 from decimal import Context, Decimal, InvalidOperation, localcontext
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.conventions import get_convention, get_frame
 from torchquad_sym.rules.limits import (
     DOUBLE_DIGITS,
     EXACT_BELOW,
@@ -20,9 +21,27 @@ from torchquad_sym.rules.limits import (
     whole,
 )
 from torchquad_sym.rules.orbits import Orbit, Recovery, canonical_order, expand, recover
+from torchquad_sym.rules.spaces import check_facets, check_space, facet_degree
 
 GUARD_DIGITS = 15
 LARGEST_ENTRY = 10**6  # no cell reaches further, and polynomials would overflow there
+# Rules that were computed in doubles are often this far from symmetric, or from the boundary.
+NOISE = Decimal("1e-13")
+
+
+class Facet(NamedTuple):
+    """The rule on one facet. Its weights sum to the measure of the paper's reference facet."""
+
+    nodes: np.ndarray  # indices of the rule's points, ascending
+    weights: np.ndarray  # float64
+
+
+class Source(NamedTuple):
+    """How a rule stood in the file that it was read from. Only a reader makes one."""
+
+    convention: str  # the file's reference cell
+    notes: Sequence[str] = ()  # the reader's own sentences on how it read the file
+    rows: Sequence[str] = ()  # what names each point, such as "line 12: 0.33 0.33 0.5"
 
 
 def precision(digits: int) -> AbstractContextManager[Context]:
@@ -76,10 +95,23 @@ class Rule:
     digits than a float holds. Making a rule checks nothing about it: `degree` is a claim, which
     `verify` measures. `digits` defaults to the digits that the numbers are written with.
 
+    `space` says what `degree` means: "total" degree, the "element" space of the cell, or total
+    degree besides a user's "custom" functions. `facets` claims that the points on each facet carry
+    a rule of their own, on "gauss", "lobatto" or "free" nodes. `facet_weights` is (npts,): each
+    point's weight on a facet that it lies on, and 0 inside. `pinned` lists the rows, counted from
+    0, whose points refining must not move.
+
     >>> rule = Rule("quad", [[0, 0]], [4], degree=1)
     >>> rule.npts, rule.decomposition
     (1, (1, 0, 0, 0))
     """
+
+    # What a rule that was pickled before these fields existed has.
+    space: str = "total"
+    facet_family: str | None = None
+    exact_facet_weights: tuple[Decimal, ...] | None = None  # with every digit, like `rows`
+    pinned: tuple[int, ...] = ()
+    source: Source | None = None
 
     def __init__(
         self,
@@ -90,6 +122,11 @@ class Rule:
         degree: int | None = None,
         digits: int | None = None,
         provenance: Mapping[str, Any] | None = None,
+        space: str = "total",
+        facets: str | None = None,
+        facet_weights: Any = None,
+        pinned: Iterable[int] = (),
+        source: Source | None = None,
     ) -> None:
         cell = get_cell(shape)
         points, weights = _entries(points), _entries(weights)
@@ -107,9 +144,26 @@ class Rule:
             digits = DOUBLE_DIGITS if doubles else count_digits(self.rows)
         self.digits = check_digits(digits)
         self.provenance = dict(provenance or {})
+        self.space = check_space(cell, space)
+        self.facet_family = None if facets is None else check_facets(cell, facets)
+        if facet_weights is not None:
+            facet_weights = _entries(facet_weights)
+            if facets is None or facet_weights.shape != weights.shape:
+                raise InputError(
+                    f"Facet weights need `facets` and one value for each of the {self.npts} "
+                    f"points, not facets={facets!r} and shape {facet_weights.shape}."
+                )
+            self.exact_facet_weights = tuple(map(_decimal, facet_weights))
+        if not isinstance(pinned, Iterable):
+            raise InputError(f"`pinned` must be a list of rows, not {pinned!r}.")
+        self.pinned = tuple(sorted({whole("pinned row", i, 0, self.npts - 1) for i in pinned}))
+        self.source = source
 
     def __repr__(self) -> str:
-        return f"Rule({self.shape!r}, degree={self.degree}, npts={self.npts}, digits={self.digits})"
+        text = f"{self.shape!r}, degree={self.degree}, npts={self.npts}, digits={self.digits}"
+        text += f", space={self.space!r}" if self.space != "total" else ""
+        text += f", facets={self.facet_family!r}" if self.facet_family else ""
+        return f"Rule({text})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Rule) and self._identity == other._identity
@@ -119,7 +173,8 @@ class Rule:
 
     @property
     def _identity(self) -> tuple[object, ...]:
-        return self.shape, self.degree, self.rows
+        claims = self.degree, self.space, self.facet_family, self.pinned
+        return self.shape, claims, self.rows, self.exact_facet_weights
 
     @property
     def npts(self) -> int:
@@ -135,11 +190,50 @@ class Rule:
         """A new float64 array, (npts,)."""
         return self._floats[:, -1].copy()
 
+    def on(self, convention: str) -> tuple[np.ndarray, np.ndarray]:
+        """Float64 points (npts, dim) and weights (npts,) on another code's reference cell.
+
+        The numbers are converted with all of their digits, and rounded once.
+
+        >>> Rule("quad", [[0, 0]], [4]).on("basix")
+        (array([[0.5, 0.5]]), array([1.]))
+        """
+        frame = get_frame(get_cell(self.shape), get_convention(convention))
+        with precision(self.digits):
+            points = [frame.from_paper(row[:-1]) for row in self.rows]
+        return np.array(points, dtype=float), self.weights / frame.shrinkage
+
+    @property
+    def facet_weights(self) -> np.ndarray | None:
+        """A new float64 array, (npts,), or None if the rule has no weights on its facets."""
+        exact = self.exact_facet_weights
+        return None if exact is None else np.array(exact, dtype=float)
+
+    @property
+    def facet_degree(self) -> int | None:
+        """The degree claimed on each facet: the even one at or above `degree`.
+
+        A Lobatto product on a line, a square or a cube has `degree` itself on its facets.
+        """
+        if self.facet_family is None or self.degree is None:
+            return None
+        return facet_degree(get_cell(self.shape), self.degree)
+
+    @property
+    def facets(self) -> tuple[Facet, ...] | None:
+        """The rule on each facet, in Basix's order, or None without facet weights.
+
+        On a triangle or a tetrahedron, facet i lies opposite vertex i.
+        """
+        if (weights := self.facet_weights) is None:
+            return None
+        return tuple(Facet(nodes, weights[nodes]) for nodes in facet_nodes(self))
+
     @cached_property
     def orbits(self) -> tuple[Orbit, ...] | None:
         """The orbits in canonical order, or None unless the rule is symmetric to its digits."""
         fit = nearest_orbits(self)
-        return fit[0].orbits if fit and fit[1].max() <= slack(self) else None
+        return fit[0].orbits if fit and fit[1].max() <= noise(self) else None
 
     @property
     def decomposition(self) -> tuple[int, ...] | None:
@@ -148,6 +242,16 @@ class Rule:
             return None
         kinds = [orbit.kind for orbit in self.orbits]
         return tuple(map(kinds.count, range(len(get_cell(self.shape).orbit_types))))
+
+    @cached_property
+    def _nearest_orbits(self) -> tuple[Recovery, np.ndarray] | None:
+        cell, table = get_cell(self.shape), np.array(self.rows, dtype=object)
+        finest = max(float(slack(self)), 1e-12)
+        with precision(self.digits):
+            for tolerance in [finest, *(t for t in (1e-9, 1e-6, 1e-4, 3e-3, 3e-2) if t > finest)]:
+                if found := recover(cell, table, tolerance):
+                    return found, np.abs(expand(cell, found.orbits)[found.places] - table).max(1)
+        return None
 
     @cached_property
     def _floats(self) -> np.ndarray:
@@ -160,30 +264,80 @@ def from_rows(cell: Cell, rows: Iterable[Sequence[Decimal]], **details: Any) -> 
     return Rule(cell.shape, table[:, :-1], table[:, -1], **details)
 
 
-def from_orbits(cell: Cell, orbits: Sequence[Orbit], *, digits: int, **details: Any) -> Rule:
-    """Expand orbits exactly, in the order given, and round once to `digits`."""
+def from_orbits(
+    cell: Cell,
+    orbits: Sequence[Orbit],
+    *,
+    digits: int,
+    facet_weights: Iterable[Any] | None = None,
+    pinned: Iterable[int] = (),
+    **details: Any,
+) -> Rule:
+    """Expand orbits exactly, in the order given, and round once to `digits`.
+
+    `facet_weights` has one value for each orbit, and `pinned` holds indices of orbits.
+    """
     with precision(digits):
         rows = [round_row(row, digits) for row in expand(cell, orbits)]
-    return from_rows(cell, rows, digits=digits, **details)
+    owners = np.repeat(np.arange(len(orbits)), cell.sizes[[orbit.kind for orbit in orbits]])
+    if facet_weights is not None:
+        rounded = [round_row([_decimal(weight)], digits)[0] for weight in facet_weights]
+        details["facet_weights"] = [rounded[owner] or Decimal(0) for owner in owners]
+    pinned_rows = np.flatnonzero(np.isin(owners, list(pinned)))
+    return from_rows(cell, rows, digits=digits, pinned=pinned_rows, **details)
 
 
 def from_doubles(
-    cell: Cell, kinds: np.ndarray, params: np.ndarray, shares: np.ndarray, **details: Any
+    cell: Cell,
+    kinds: np.ndarray,
+    params: np.ndarray,
+    shares: np.ndarray,
+    *,
+    facet_weights: Any = None,
+    pinned: Iterable[int] = (),
+    **details: Any,
 ) -> Rule:
-    """A rule from types, canonical parameters (orbits, dim) and shares of the volume."""
+    """A rule from types, canonical parameters (orbits, dim) and shares of the volume.
+
+    `facet_weights` is (orbits,), the weight that each point of an orbit has on a facet, and
+    `pinned` holds indices of orbits. Both refer to the order given; the result is in canonical
+    order.
+    """
     weights = (shares * float(cell.volume) / cell.sizes[kinds]).tolist()
     orbits = [
         Orbit(kind, tuple(map(Decimal, row[: cell.orbit_types[kind].nparams])), Decimal(weight))
         for kind, row, weight in zip(kinds.tolist(), params.tolist(), weights)
     ]
-    ordered = [orbits[i] for i in canonical_order(kinds, params)]
-    return from_orbits(cell, ordered, digits=DOUBLE_DIGITS, **details)
+    order = canonical_order(kinds, params)
+    return from_orbits(
+        cell,
+        [orbits[i] for i in order],
+        digits=DOUBLE_DIGITS,
+        facet_weights=None if facet_weights is None else np.asarray(facet_weights)[order],
+        pinned=np.flatnonzero(np.isin(order, list(pinned))),
+        **details,
+    )
+
+
+def details_of(rule: Rule) -> dict[str, Any]:
+    """The keyword arguments that make `rule` again from its rows."""
+    return {
+        "degree": rule.degree,
+        "digits": rule.digits,
+        "provenance": rule.provenance,
+        "space": rule.space,
+        "facets": rule.facet_family,
+        "facet_weights": rule.exact_facet_weights,
+        "pinned": rule.pinned,
+        "source": rule.source,
+    }
 
 
 def relabel(rule: Rule, **changes: Any) -> Rule:
-    """The same numbers with another `degree`, `digits` or `provenance`."""
-    details = {"degree": rule.degree, "digits": rule.digits, "provenance": rule.provenance}
-    return from_rows(get_cell(rule.shape), rule.rows, **details | changes)
+    """The same rows with other keyword arguments. `facets=None` drops the facet weights too."""
+    if changes.get("facets", True) is None:
+        changes.setdefault("facet_weights", None)
+    return from_rows(get_cell(rule.shape), rule.rows, **details_of(rule) | changes)
 
 
 def resolution(rule: Rule) -> Decimal:
@@ -199,12 +353,25 @@ def slack(rule: Rule) -> Decimal:
     return min(20 * resolution(rule), Decimal("2e-3"))
 
 
+def noise(rule: Rule) -> Decimal:
+    """Like `slack`, but allowing also for the arithmetic that computed a rule in doubles."""
+    return max(slack(rule), NOISE) if rule.digits <= DOUBLE_DIGITS else slack(rule)
+
+
+def boundary_width(rule: Rule) -> Decimal:
+    """A point with a margin no larger than this, of either sign, is on the boundary.
+
+    The cap is there because short numbers such as 0.9 are exact, and far from the boundary.
+    """
+    return min(noise(rule) / 4, Decimal("1e-6"))
+
+
+def facet_nodes(rule: Rule) -> list[np.ndarray]:
+    """The indices of the points that lie on each facet of the cell."""
+    distances = np.abs(get_cell(rule.shape).facets(*rule.points.T))
+    return [np.flatnonzero(row <= max(float(boundary_width(rule)), 1e-14)) for row in distances]
+
+
 def nearest_orbits(rule: Rule) -> tuple[Recovery, np.ndarray] | None:
     """Orbits close to a rule, and by how much each row misses them, as (npts,) Decimals."""
-    cell, table = get_cell(rule.shape), np.array(rule.rows, dtype=object)
-    finest = max(float(slack(rule)), 1e-12)
-    with precision(rule.digits):
-        for tolerance in [finest, *(t for t in (1e-9, 1e-6, 1e-4, 3e-3, 3e-2) if t > finest)]:
-            if found := recover(cell, table, tolerance):
-                return found, np.abs(expand(cell, found.orbits)[found.places] - table).max(1)
-    return None
+    return rule._nearest_orbits
