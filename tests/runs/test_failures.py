@@ -14,7 +14,6 @@ import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.runs import worker
-from torchquad_sym.search import batch
 from torchquad_sym.storage.store import Store
 
 
@@ -32,6 +31,7 @@ class Saboteur:
         self.events.append(progress.event)
         pids = {int(re.search(r":(\d+)[.\d]*$", name)[1]) for name in progress.rates}
         if self.starts is None and len(others := pids - {os.getpid()}) == 2:
+            assert len(progress.rates) == 2  # the coordinator no longer counts as a worker
             self.stop(min(others))
             self.starts = progress.starts
         elif self.starts is not None and self.starts + 1000 < progress.starts:
@@ -93,12 +93,12 @@ def test_an_error_that_repeats_ends_the_search_with_its_rules(monkeypatch):
 
 
 def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
-    def small_device(moments, members, deadline, advance=batch.advance):
-        if len(members) > 10:
+    def small_device(batch, device, memory, run_batch=worker.run_batch):
+        if memory > 2**20:
             raise torch.cuda.OutOfMemoryError
-        return advance(moments, members, deadline)
+        return run_batch(batch, device, memory)
 
-    monkeypatch.setattr(batch, "advance", small_device)
+    monkeypatch.setattr(worker, "run_batch", small_device)
     monkeypatch.setattr(worker, "_budgets", {})
     seen = []
     assert tqs.find("tri", 8, 16, count=1, walltime=60, progress=seen.append)

@@ -5,10 +5,9 @@ import secrets
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, contextmanager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from torchquad_sym.errors import InputError
-from torchquad_sym.formats.store import Store
+from torchquad_sym.errors import InputError, SearchError
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.limits import MAX_NPTS, check_degree, whole
 from torchquad_sym.rules.polynomials import nodal_degree, nodal_npts
@@ -27,40 +26,61 @@ from torchquad_sym.search.problem import (
     check_margin,
     check_walltime,
 )
+from torchquad_sym.storage.store import Store
+
+if TYPE_CHECKING:
+    from torchquad_sym.runs.workforce import Workforce
 
 MAX_COUNT = 10_000
 Devices = str | Sequence[str] | None
 PathLike = str | os.PathLike[str]
 
 
-class Means(NamedTuple):
-    executor: Executor
-    device: str | None  # None leaves the choice to each worker
+class Resources(NamedTuple):
+    """Where a search runs, and where it is kept."""
+
+    workforce: "Workforce"
     store: Store | None
 
 
+def _executor_device(devices: Devices, workers: int | None) -> str | None:
+    """The device for the workers of a user's executor. None leaves the choice to each."""
+    if workers is not None or devices not in (None, "auto", "cpu", "cuda"):
+        raise InputError(
+            "An executor or a scheduler brings its own workers, each with its own device. "
+            "Leave out the workers, and limit the devices to auto, cpu or cuda."
+        )
+    return {"cpu": "cpu", "cuda": "cuda:0"}.get(str(devices))
+
+
 @contextmanager
-def means(
+def open_resources(
     devices: Devices, workers: int | None, executor: Executor | None, store: PathLike | None
-) -> Iterator[Means]:
-    """Where a search runs and where it is kept. No process outlives this context."""
+) -> Iterator[Resources]:
+    """Open the store and set up the workers. No process outlives this context."""
     with ExitStack() as stack:
         opened = None if store is None else stack.enter_context(closing(Store(store, create=True)))
-        device: str | None = None
         if executor is not None:
-            if workers is not None or devices not in (None, "auto", "cpu", "cuda"):
-                raise InputError(
-                    "An executor or a scheduler brings its own workers, each with its own device. "
-                    "Leave out the workers, and limit the devices to auto, cpu or cuda."
-                )
-            device = {"cpu": "cpu", "cuda": "cuda:0"}.get(str(devices))
+            device = _executor_device(devices, workers)
         elif devices is None and workers is None:
             executor, device = Inline(), "cpu"
-        elif len(chosen := choose_devices("cpu" if devices is None else devices, workers)) == 1:
-            executor, device = Inline(), chosen[0]
-        else:  # the device is that of the first batches, which run here while the workers start
-            executor, device = stack.enter_context(LocalWorkers(chosen)), "cpu"
-        yield Means(executor, device, opened)
+        else:
+            chosen = choose_devices("cpu" if devices is None else devices, workers)
+            if chosen and len(chosen) == 1:
+                executor, device = Inline(), check_device(chosen[0])
+            else:  # the first batches run on this process's core, while the workers start
+                executor, device = stack.enter_context(LocalWorkers(chosen)), "cpu"
+        from torchquad_sym.runs.workforce import Workforce
+
+        yield Resources(Workforce(executor, device), opened)
+
+
+def check_device(name: str) -> str:
+    from torchquad_sym.runs.worker import probe
+
+    if name != "cpu" and (cause := probe(name)):
+        raise SearchError(f"Cannot use {name}. {cause}")
+    return name
 
 
 def check_seed(seed: int | None) -> int:
@@ -133,12 +153,12 @@ def find(
     walltime, seed = check_walltime(walltime), check_seed(seed)
     count = None if count is None else whole("count of rules", count, 1, MAX_COUNT)
     rows = counting.to_search(cell, degree, npts, decomposition, use_filter)
-    with means(devices, workers, executor, store) as (executor, device, opened):
+    with open_resources(devices, workers, executor, store) as resources:
         from torchquad_sym.runs.plans import FindPlan
         from torchquad_sym.runs.session import FindSession
 
         plan = FindPlan(problem, seed, count, rows)
-        return FindSession(plan, walltime, opened, progress).run(executor, device)
+        return FindSession(plan, walltime, resources, progress).run()
 
 
 def _check_start(cell: Cell, start: Rule) -> Rule:
@@ -170,8 +190,11 @@ def minimize(
     """Search for the rule of `degree` with the fewest points, and return it verified and polished.
 
     The search ends after `walltime` seconds, at `target` points or fewer, or at the lower
-    estimate. It always has a rule to return. It begins from nothing, or from `start`, which is
-    grown first if its degree is too low. The other arguments are those of `find`.
+    estimate. It begins from nothing, or from `start`, which is grown first if its degree is too
+    low. The other arguments are those of `find`.
+
+    If time is too short for any rule, the result is a symmetrised Gauss product rule. If no worker
+    came or every batch failed, `SearchError` is raised instead.
     """
     cell = get_cell(shape)
     problem = Problem(
@@ -183,10 +206,10 @@ def minimize(
     walltime, seed = check_walltime(walltime), check_seed(seed)
     target = None if target is None else whole("target", target, 1)
     seeds = [] if start is None else [_check_start(cell, start)]
-    with means(devices, workers, executor, store) as (executor, device, opened):
+    with open_resources(devices, workers, executor, store) as resources:
         from torchquad_sym.runs.plans import Plan
         from torchquad_sym.runs.session import MinimizeSession
 
-        session = MinimizeSession(Plan(problem, seed, target, seeds), walltime, opened, progress)
+        session = MinimizeSession(Plan(problem, seed, target, seeds), walltime, resources, progress)
         session.hold(seeds)
-        return session.run(executor, device)[0]
+        return session.run()[0]

@@ -1,112 +1,168 @@
-"""The loop that hands out batches and merges their results, through any `Executor`."""
+"""The loop that hands out a plan's batches, merges their results and reports what happens."""
 
 import heapq
 import time
-from collections import Counter
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager, suppress
 from math import inf
+from typing import Any
 
-from torchquad_sym.errors import SearchError
+from torchquad_sym.errors import InputError, SearchError
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.runs.checkpoints import Checkpoint
-from torchquad_sym.runs.lanes import Lane
 from torchquad_sym.runs.plans import Plan
-from torchquad_sym.runs.progress import Progress, Watcher
-from torchquad_sym.runs.worker import Receipt, work
+from torchquad_sym.runs.progress import Leader, Progress, Watcher
+from torchquad_sym.runs.workforce import Workforce
 from torchquad_sym.search.ranking import Ranked
 
 TICK = 0.25  # seconds between snapshots
 GRACE = 1.0  # seconds past the end, for batches that are verifying a rule
-FORGET = 20.0  # seconds of silence, or ten of its batches, after which a worker has left
+SHORTEST_WAIT = 3.0  # seconds for a first worker to answer, however short the walltime
 LEADERS = 8
-# A failure counts 1 against its cause and fades with each success, so that the odd lost worker
-# never adds up while a fault that repeats soon does.
-MOST_FAILURES, FADING = 5, 0.9
 
 
 class Coordinator:
+    """Runs one plan. Whatever a checkpoint holds is in the plan already."""
+
     def __init__(
-        self, plan: Plan, walltime: float, checkpoint: Checkpoint | None, watcher: Watcher | None
+        self,
+        plan: Plan,
+        walltime: float,
+        workforce: Workforce,
+        checkpoint: Checkpoint | None,
+        watcher: Watcher | None,
     ) -> None:
-        self.plan, self.walltime = plan, walltime
+        self.plan, self.walltime, self.workforce = plan, walltime, workforce
         self.checkpoint, self.watcher = checkpoint, watcher
-        self.began = self._told = time.monotonic()
-        self._workers: dict[str, tuple[float, float, float]] = {}  # expiry, starts, seconds
-        self._failures: Counter[str] = Counter()
-        self._leaders: tuple = ()
+        self.began = self._last_tick = time.monotonic()
+        self._pending: dict[Future, Any] = {}  # the plan's ticket for each batch that is out
+        self._leaders: tuple[Leader, ...] = ()
+        self._waiting = False
+        self._stored = self._holdings()
 
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self.began
 
-    def run(self, executor: Executor, device: str | None, end: float) -> None:
-        """Search until the plan is done or `end` seconds have passed."""
-        pending: dict[Future, Lane] = {}
+    def run(self, end: float, patience: float = 0.0) -> None:
+        """Search until the plan is done or `end` seconds have passed.
+
+        While no batch has ever come back, wait on until `patience` seconds have passed. Raises
+        `SearchError` if the workers or the store fail.
+        """
         try:
-            while not self.plan.done and self.elapsed < end + (GRACE if pending else 0):
-                # Two batches a worker keep it busy while its results are merged. Two more reach
-                # any worker that has joined, which is how an executor's size becomes known.
-                workers = max(len(self._workers), 1)
-                hungry = len(pending) < 2 * workers + 2 and self.elapsed < end
-                if hungry:
-                    lane, batch = self.plan.issue(workers, end - self.elapsed)
-                    pending[executor.submit(work, batch, device)] = lane
-                for future in wait(pending, 0 if hungry else TICK, FIRST_COMPLETED).done:
-                    self._receive(pending.pop(future), future)
-                if time.monotonic() > self._told + TICK:
-                    self._tick()
+            if not self.plan.done:
+                self._await_worker(max(end, patience, SHORTEST_WAIT))
+                self._exchange_batches(end, patience)
         finally:
-            for future in pending:
-                future.cancel()
-            if self.checkpoint:
-                self.checkpoint.save(force=True)
+            for future in self._pending:
+                with suppress(Exception):  # a broken executor may refuse even this
+                    future.cancel()
+            self._save(force=True)
 
-    def offer(self, ranked: Ranked) -> None:
-        if event := self.plan.offer(ranked):
-            self.tell(*event)
+    def _await_worker(self, end: float) -> None:
+        while not self.workforce.has_worker(TICK):
+            if self.elapsed > end:
+                raise SearchError(str(self.workforce.fault))
+            self._set_waiting(True)
+            self._tick()
+        self._set_waiting(False)
 
-    def _receive(self, lane: Lane, future: Future) -> None:
+    def _exchange_batches(self, end: float, patience: float) -> None:
+        workforce, pending = self.workforce, self._pending
+        while not self.plan.done:
+            last_result = max(end + GRACE, 0 if workforce.delivered else patience)
+            if self.elapsed >= (last_result if pending else end):
+                break
+            # Two batches a worker keep it busy while its results are merged. Two more reach any
+            # worker that has joined, which is how an executor's size becomes known.
+            workers = max(len(workforce.records), 1)
+            hungry = len(pending) < 2 * workers + 2 and self.elapsed < end
+            if hungry:
+                self._issue(workers, end - self.elapsed)
+            wait(pending, 0 if hungry else TICK, FIRST_COMPLETED)
+            self._merge_finished()
+            if time.monotonic() > self._last_tick + TICK:
+                workforce.forget_absent()
+                self._set_waiting(workforce.deserted)
+                self._tick()
+        if fault := workforce.fault:
+            raise SearchError(fault)
+
+    def _issue(self, workers: int, seconds: float) -> None:
+        ticket, batch = self.plan.issue(workers, seconds)
         try:
-            receipt: Receipt = future.result()
-        except (Exception, CancelledError) as error:
-            cause = f"{type(error).__name__}: {error}".strip(": ")
-            self._failures[type(error).__name__] += 1
-            if max(self._failures.values()) > MOST_FAILURES + 2 * len(self._workers):
-                raise SearchError(f"Batches keep failing. {cause}") from error
-            self.tell(f"Lost a batch. {cause}")
-            return
-        for name in self._failures:
-            self._failures[name] *= FADING  # type: ignore[assignment]
-        _, starts, seconds = self._workers.get(receipt.worker, (0, 0, 0))
-        self._workers[receipt.worker] = (
-            time.monotonic() + max(FORGET, 10 * receipt.seconds),
-            0.8 * starts + receipt.outcome.tallies.starts,
-            0.8 * seconds + receipt.seconds,
-        )
-        for note in receipt.notes:
+            self._pending[self.workforce.submit(batch)] = ticket
+        except SearchError:
+            with suppress(SearchError):
+                self._merge_finished()
+            raise
+
+    def _merge_finished(self) -> None:
+        # `wait` overlooks the futures that an executor cancels as it shuts down.
+        for future in [future for future in self._pending if future.done()]:
+            ticket = self._pending.pop(future)
+            if receipt := self.workforce.collect(future):
+                for event in self.plan.merge(ticket, receipt.outcome):
+                    self.tell(*event)
+        for note in self.workforce.take_notes():
             self.tell(note)
-        for event in self.plan.merge(lane, receipt.outcome):
-            self.tell(*event)
+
+    def _set_waiting(self, waiting: bool) -> None:
+        if waiting != self._waiting:
+            self._waiting = waiting
+            self.tell("Waiting for workers" if waiting else "A worker has come")
 
     def _tick(self) -> None:
-        self._told = time.monotonic()
-        self._workers = {name: w for name, w in self._workers.items() if w[0] > self._told}
-        if self.checkpoint:
-            self.checkpoint.save()
+        self._last_tick = time.monotonic()
+        self._save()
         if self.watcher:
             self._leaders = self.leaders()
             self.tell(None)
 
-    def leaders(self) -> tuple[tuple[tuple[int, ...], int, float, int], ...]:
+    def _save(self, force: bool = False) -> None:
+        if self.checkpoint:
+            with self._storing():
+                self.checkpoint.save(force=force)
+
+    @contextmanager
+    def _storing(self) -> Iterator[None]:
+        """If the store fails, stop using it, and end the search with an error that has rules."""
+        try:
+            yield
+        except InputError as error:
+            self.checkpoint = None
+            raise SearchError(f"{error} The search stopped. {self._stored}") from None
+
+    def _holdings(self) -> str:
+        """A sentence on what the store holds, which is true when all the plan's rules are in it."""
+        problem, best = self.plan.problem, self.plan.best
+        if best is None:
+            held = "no rule"
+        elif problem.npts is None:
+            held = f"a rule of {best.npts} points"
+        else:
+            held = f"{len(self.plan.ranked)} rule{'s' * (len(self.plan.ranked) > 1)}"
+        return f"For {problem.shape} of degree {problem.degree} the store holds {held}."
+
+    def offer(self, ranked: Ranked) -> None:
+        """Give the plan a rule that came from no batch."""
+        if event := self.plan.offer(ranked):
+            self.tell(*event)
+
+    def leaders(self) -> tuple[Leader, ...]:
         """The decompositions still of interest that have come closest."""
-        rows = ((d, *tally) for d, tally in self.plan.tallies.items() if self.plan.leading(d))
-        return tuple(heapq.nsmallest(LEADERS, rows, key=lambda row: (-row[3], row[2])))
+        rows = (Leader(d, *tally) for d, tally in self.plan.tallies.items() if self.plan.leading(d))
+        return tuple(heapq.nsmallest(LEADERS, rows, key=lambda row: (-row.solved, row.residual)))
 
     def tell(self, event: str | None, rule: Rule | None = None) -> None:
-        """Store a rule, and only then report it."""
+        """Pass a snapshot to the watcher. A new rule is stored before it is reported."""
         plan = self.plan
         if rule and self.checkpoint:
-            self.checkpoint.add(rule)
+            with self._storing():
+                self.checkpoint.add(rule)
+            self._stored = self._holdings()
         if self.watcher:
             self.watcher(
                 Progress(
@@ -118,11 +174,12 @@ class Coordinator:
                     lower_estimate=plan.conditions.lower_estimate,
                     best=plan.best,
                     rules=len(plan.ranked),
-                    residual=min((row[2] for row in self._leaders), default=inf),
+                    residual=min((leader.residual for leader in self._leaders), default=inf),
                     starts=plan.starts,
                     leaders=self._leaders,
-                    rates={name: n / max(t, 1e-9) for name, (_, n, t) in self._workers.items()},
+                    rates=self.workforce.rates,
                     event=event,
                     rule=rule,
+                    waiting=self._waiting,
                 )
             )

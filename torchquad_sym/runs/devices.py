@@ -10,10 +10,16 @@ from torchquad_sym.rules.limits import whole
 MAX_WORKERS = 1024
 
 
+def describe(error: BaseException) -> str:
+    """An error's type and first line. CUDA's errors go on with advice for debugging kernels."""
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}".strip(": ")
+
+
 def gpu_count() -> int:
+    """The visible GPUs, whether or not they work. Counting them does not start CUDA."""
     import torch
 
-    return torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return torch.cuda.device_count()
 
 
 def usable_cores() -> int:
@@ -21,8 +27,17 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def choose_devices(devices: str | Sequence[str], workers: int | None) -> list[str]:
-    """One device for each worker. `workers` counts the CPU's: by default, every usable core."""
+def all_devices() -> list[str]:
+    """What `auto` stands for: every GPU, and each core that is not needed to drive one."""
+    gpus = gpu_count()
+    return [f"cuda:{index}" for index in range(gpus)] + ["cpu"] * (usable_cores() - gpus)
+
+
+def choose_devices(devices: str | Sequence[str], workers: int | None) -> list[str] | None:
+    """One device for each worker, or None for `auto`, which is settled once a search has run long.
+
+    `workers` counts the CPU's processes: by default, one for each core that drives no GPU.
+    """
     names = devices.split(",") if isinstance(devices, str) else map(str, devices)
     names = [name.strip().lower() for name in names]
     if workers is not None:
@@ -30,7 +45,7 @@ def choose_devices(devices: str | Sequence[str], workers: int | None) -> list[st
     if "mps" in names:
         raise InputError("The mps device has no float64, which the solver needs. Use cpu.")
     if names == ["auto"]:
-        names = ["cuda" if workers is None and gpu_count() else "cpu"]
+        return None if workers is None else ["cpu"] * workers
     if unknown := [n for n in names or [""] if not re.fullmatch(r"cpu|cuda(:\d{1,4})?", n)]:
         raise InputError(
             f"Unknown device {unknown[0]!r}. Use auto, cpu, cuda, or a list like cuda:0,cuda:1."

@@ -13,10 +13,17 @@ from pathlib import Path
 from typing import Any
 
 from torchquad_sym.errors import InputError, SearchError
+from torchquad_sym.runs.devices import all_devices, describe, usable_cores
 
 HEAD_START = 1.0  # seconds of search in this process before others compete with it for cores
-FAILED_STARTS = 3
+FAILED_STARTS = 3  # for each device
+GPU_ATTEMPTS = 3  # processes in a row that may fail on one GPU
+PROVEN = 10  # batches, after which a process's failure is no longer one of a row
 CONNECT_SECONDS = 10
+
+
+class GpuFailure(RuntimeError):
+    """A call failed in the process of a GPU, which `LocalWorkers` will restart or give up."""
 
 
 class Inline(Executor):
@@ -38,7 +45,8 @@ def _leave_with_parent() -> None:
     os._exit(1)
 
 
-def _prepare(device: str) -> None:
+def _prepare(device: str) -> str | None:
+    """Set up a worker process, and return why its device cannot be used, if it cannot."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the coordinator's to handle
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -48,19 +56,22 @@ def _prepare(device: str) -> None:
 
     torch.set_num_threads(1)
     worker.assigned_device = device
+    return None if device == "cpu" else worker.probe(device)
 
 
 class _Slot(SpawnContext):
     """One process on one device. It has a pool to itself, so that its death breaks no other."""
 
-    def __init__(self, device: str) -> None:
-        self.device = device
+    def __init__(self, device: str, attempt: int = 1) -> None:
+        self.device, self.attempt = device, attempt
+        self.delivered = 0
+        self.gpu_error: str | None = None  # after one, CUDA may be unusable in this process
         self.processes: list[SpawnProcess] = []
         self.running: list[Future] = []
         self.pool = ProcessPoolExecutor(1, self)
         # A child inherits this mask, so that Ctrl-C cannot reach it while it starts.
         with _sigint_blocked():
-            self.ready = self.pool.submit(_prepare, device)
+            self.started = self.pool.submit(_prepare, device)
 
     def Process(self, *args: Any, **kwargs: Any) -> SpawnProcess:  # type: ignore[override]
         """The pool makes its process here, which is the one public way to get hold of it."""
@@ -68,9 +79,27 @@ class _Slot(SpawnContext):
         return self.processes[-1]
 
     @property
-    def alive(self) -> bool:
-        failed = self.ready.done() and self.ready.exception()
-        return not failed and all(process.is_alive() for process in self.processes)
+    def refusal(self) -> str | None:
+        """Why the process could not start on its device."""
+        if not self.started.done():
+            return None
+        error = self.started.exception()
+        return describe(error) if error else self.started.result()
+
+    @property
+    def failed(self) -> bool:
+        alive = all(process.is_alive() for process in self.processes)
+        return bool(self.refusal or self.gpu_error or not alive)
+
+    @property
+    def ready(self) -> bool:
+        return self.started.done() and not self.refusal
+
+    @property
+    def load(self) -> int:
+        """The calls that it has yet to finish."""
+        self.running = [future for future in self.running if not future.done()]
+        return len(self.running)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
         """A future that cannot be cancelled: a pool that dies with one prints a traceback."""
@@ -78,10 +107,14 @@ class _Slot(SpawnContext):
         future.set_running_or_notify_cancel()
 
         def relay(done: Future) -> None:
-            if error := done.exception():
+            if not (error := done.exception()):
+                self.delivered += 1
+                future.set_result(done.result())
+            elif self.device == "cpu":
                 future.set_exception(error)
             else:
-                future.set_result(done.result())
+                self.gpu_error = self.gpu_error or describe(error)
+                future.set_exception(GpuFailure(f"On {self.device}: {self.gpu_error}"))
 
         self.pool.submit(fn, *args, **kwargs).add_done_callback(relay)
         self.running.append(future)
@@ -108,43 +141,69 @@ def _sigint_blocked() -> Iterator[None]:
 class LocalWorkers(Inline):
     """One spawned process a device, each replaced if it dies.
 
-    A process takes seconds to import torch. Calls run inline until one is ready, so a short
-    search never waits for them, and the shortest never starts any.
+    A process takes seconds to import torch and to try its GPU. Calls run inline until one is
+    ready, so a short search never waits for them, and the shortest never starts any.
+
+    A GPU among `devices` that fails is an error. With None for `devices` the whole machine is
+    used, and a GPU that fails is left out, with the reason in `notes`.
     """
 
-    def __init__(self, devices: Sequence[str]) -> None:
+    def __init__(self, devices: Sequence[str] | None) -> None:
+        self.notes: list[str] = []
         self._devices = devices
         self._slots: list[_Slot] = []
         self._began: float | None = None
+        self._launched = False
         self._failed_starts = 0
 
-    def _ready(self) -> list[_Slot]:
-        self._began = self._began or time.monotonic()
-        if time.monotonic() > self._began + HEAD_START:
-            for device in self._devices[len(self._slots) :]:
-                self._slots.append(_Slot(device))
-        for index, slot in enumerate(self._slots):
-            if slot.alive:
-                continue
-            slot.stop()
-            if error := slot.ready.exception():
-                self._failed_starts += 1
-                if self._failed_starts > FAILED_STARTS * len(self._devices):
-                    raise SearchError(
-                        f"Worker processes fail to start: {error} A script that uses them must "
-                        'keep its own work under `if __name__ == "__main__":`.'
-                    )
-            self._slots[index] = _Slot(slot.device)
-        return [slot for slot in self._slots if slot.ready.done()]
+    @property
+    def pids(self) -> set[int | None]:
+        """The processes that take calls just now."""
+        ready = (slot for slot in self._slots if slot.ready)
+        return {process.pid for slot in ready for process in slot.processes} or {os.getpid()}
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
-        ready = self._ready()
-        for slot in ready:
-            slot.running = [future for future in slot.running if not future.done()]
-        for slot in sorted(ready, key=lambda slot: len(slot.running)):
+        """Pass a call to the process with the shortest queue, so that faster ones get more."""
+        self._began = self._began or time.monotonic()
+        if not self._launched and time.monotonic() > self._began + HEAD_START:
+            self._launch()
+        for slot in [slot for slot in self._slots if slot.failed]:
+            self._replace(slot)
+        for slot in sorted((s for s in self._slots if s.ready), key=lambda slot: slot.load):
             with suppress(BrokenExecutor):
                 return slot.submit(fn, *args, **kwargs)
         return super().submit(fn, *args, **kwargs)
+
+    def _launch(self) -> None:
+        self._launched = True
+        devices = self._devices or all_devices()
+        if self._devices or devices != ["cpu"]:  # a lone core is best left to this process
+            for device in devices:
+                self._slots.append(_Slot(device))
+
+    def _replace(self, slot: _Slot) -> None:
+        """Start another process in place of a failed one, on a core if its GPU is of no use."""
+        slot.stop()
+        self._slots.remove(slot)
+        attempt = 1 if slot.delivered >= PROVEN else slot.attempt + 1
+        if slot.started.exception():
+            self._failed_starts += 1
+            if self._failed_starts > FAILED_STARTS * (len(self._slots) + 1):
+                raise SearchError(
+                    f"Worker processes fail to start. {slot.refusal} A script that uses them must "
+                    'keep its own work under `if __name__ == "__main__":`.'
+                )
+        elif slot.refusal:
+            attempt = GPU_ATTEMPTS + 1
+        if slot.device == "cpu" or attempt <= GPU_ATTEMPTS:
+            self._slots.append(_Slot(slot.device, attempt))
+            return
+        cause = slot.refusal or slot.gpu_error or "Its process keeps dying."
+        if self._devices:
+            raise SearchError(f"Cannot use {slot.device}. {cause}")
+        self.notes.append(f"Going on without {slot.device}. {cause}")
+        if len(self._slots) < usable_cores():
+            self._slots.append(_Slot("cpu"))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         while self._slots:

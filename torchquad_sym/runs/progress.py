@@ -2,8 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torchquad_sym.rules.rule import Rule
+
+
+class Leader(NamedTuple):
+    """How the starts in one decomposition have fared."""
+
+    decomposition: tuple[int, ...]
+    starts: int
+    residual: float  # the best
+    solved: int  # starts that converged, many of them to the same rule
 
 
 @dataclass(frozen=True)
@@ -24,10 +34,13 @@ class Progress:
     rules: int
     residual: float  # the best of any start
     starts: int
-    leaders: tuple[tuple[tuple[int, ...], int, float, int], ...]  # counts, starts, residual, solved
+    leaders: tuple[Leader, ...]  # the decompositions that have come closest
     rates: Mapping[str, float]  # starts a second, by worker
     event: str | None = None
     rule: Rule | None = None
+    waiting: bool = False  # for workers, of which there are none just now
+    # In a sweep: the fewest points so far, or None, for each of its shapes and degrees.
+    sweep: Mapping[tuple[str, int], int | None] | None = None
 
 
 Watcher = Callable[[Progress], None]

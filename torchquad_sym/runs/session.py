@@ -2,13 +2,12 @@
 
 import time
 from collections.abc import Sequence
-from concurrent.futures import Executor
 
 from torchquad_sym.errors import SearchError, SearchInterrupted
-from torchquad_sym.formats.store import Store
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.rule import Rule, from_doubles, relabel
 from torchquad_sym.rules.verification import verify
+from torchquad_sym.runs.api import Resources
 from torchquad_sym.runs.checkpoints import Checkpoint
 from torchquad_sym.runs.coordinator import Coordinator
 from torchquad_sym.runs.plans import FindPlan, Plan
@@ -24,28 +23,38 @@ MOST_POLISHED = 3  # times the lower estimate: a larger rule is no answer worth 
 
 
 class Session:
+    """`patience` is how many seconds to wait for a first result, if more than `walltime`."""
+
     def __init__(
-        self, plan: Plan, walltime: float, store: Store | None, watcher: Watcher | None
+        self,
+        plan: Plan,
+        walltime: float,
+        resources: Resources,
+        watcher: Watcher | None,
+        patience: float = 0.0,
     ) -> None:
-        self.plan, self.walltime = plan, walltime
-        self.coordinator = Coordinator(plan, walltime, None, watcher)
-        if store:
-            self.coordinator.checkpoint = Checkpoint(store, plan)
+        self.plan, self.walltime, self.patience = plan, walltime, patience
+        self.workforce = resources.workforce
+        checkpoint = Checkpoint(resources.store, plan) if resources.store else None
+        self.coordinator = Coordinator(plan, walltime, self.workforce, checkpoint, watcher)
         if plan.starts or plan.best:
             held = f", holding {plan.best.npts} points" if plan.best else ""
             self.coordinator.tell(f"Resumed after {plan.starts:,} starts{held}")
 
     @property
     def rules(self) -> list[Rule]:
-        return [ranked.rule for ranked in self.plan.ranked]
+        """Best first. There are none if the workers did nothing, so that no file is replaced."""
+        return [] if self.workforce.fault else [ranked.rule for ranked in self.plan.ranked]
 
-    def run(self, executor: Executor, device: str | None) -> list[Rule]:
+    def run(self) -> list[Rule]:
         """The rules, best first. An error or an interrupt carries those found until then."""
         try:
             try:
-                self._search(executor, device)
-            except (KeyboardInterrupt, SearchError):
-                self._conclude(0)
+                self._search()
+            except (KeyboardInterrupt, SearchError) as stop:
+                # A failure is no reason to fall back on a rule that no search found.
+                if self.rules or not (isinstance(stop, SearchError) or self.workforce.fault):
+                    self._conclude(0)
                 raise
             self._conclude(self.walltime - self.coordinator.elapsed)
         except KeyboardInterrupt:
@@ -53,9 +62,9 @@ class Session:
         except SearchError as error:
             error.rules = self.rules
             raise
-        return self.rules
+        return [ranked.rule for ranked in self.plan.ranked]
 
-    def _search(self, executor: Executor, device: str | None) -> None:
+    def _search(self) -> None:
         raise NotImplementedError
 
     def _conclude(self, seconds: float) -> None:
@@ -65,8 +74,8 @@ class Session:
 class FindSession(Session):
     plan: FindPlan
 
-    def _search(self, executor: Executor, device: str | None) -> None:
-        self.coordinator.run(executor, device, self.walltime)
+    def _search(self) -> None:
+        self.coordinator.run(self.walltime, self.patience)
         if not self.plan.ranked:
             raise SearchError(self._nothing_found())
 
@@ -78,7 +87,7 @@ class FindSession(Session):
         )
         advice = ["more time (-w)", "more points (-n)"]
         if leaders := self.coordinator.leaders():
-            counts, _, residual, _ = min(leaders, key=lambda row: row[2])
+            counts, _, residual, _ = min(leaders, key=lambda leader: leader.residual)
             message += f" The best residual was {residual:.1e}, in decomposition {label(counts)}."
             if residual < 1e-3 and not problem.allow_boundary:
                 advice.append("points on the boundary (--allow-boundary)")
@@ -103,10 +112,10 @@ class MinimizeSession(Session):
             ):
                 self.coordinator.offer(ranked)
 
-    def _search(self, executor: Executor, device: str | None) -> None:
+    def _search(self) -> None:
         polishing = POLISH_STEPS * step_seconds(self.plan.conditions.equations, 1)
         end = self.walltime - min(polishing, POLISH_SHARE * self.walltime)
-        self.coordinator.run(executor, device, end)
+        self.coordinator.run(end, self.patience)
 
     def _conclude(self, seconds: float) -> None:
         plan, problem, cell = self.plan, self.plan.problem, self.plan.problem.cell

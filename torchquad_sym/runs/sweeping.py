@@ -9,7 +9,7 @@ from torchquad_sym.errors import InputError, SearchError, SearchInterrupted
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.rule import Rule
-from torchquad_sym.runs.api import Devices, Means, PathLike, check_seed, means
+from torchquad_sym.runs.api import Devices, PathLike, Resources, check_seed, open_resources
 from torchquad_sym.runs.progress import Progress, Watcher
 from torchquad_sym.search.consistency import get_conditions
 from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem, check_margin, check_walltime
@@ -17,14 +17,21 @@ from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem, check_margin, 
 SHORTEST_TURN = 0.3  # seconds
 LONGEST_TURN = 30.0
 CHEAP = 3.0  # seconds that any search may stand still: trying on costs next to nothing
+MOST_NAMED = 8  # searches in a message
 
 
 @dataclass
 class _Entry:
+    """One search of a sweep, with the seconds that it has had in all runs."""
+
     problem: Problem
     best: Rule | None = None
     seconds: float = 0.0
     gained: float = 0.0  # `seconds` at the last smaller rule
+
+    @property
+    def npts(self) -> int | None:
+        return self.best.npts if self.best else None
 
     @property
     def descent(self) -> float:
@@ -42,12 +49,12 @@ class _Entry:
         return gap / (1 + (self.seconds - self.gained) / (CHEAP + self.descent))
 
 
-def _restore(entry: _Entry, where: Means) -> None:
-    assert where.store
-    if search := where.store.find_search(asdict(entry.problem)):
-        entry.best = next(iter(where.store.rules(search.id, 1)), None)
+def _restore(entry: _Entry, resources: Resources) -> None:
+    assert resources.store
+    if search := resources.store.find_search(asdict(entry.problem)):
+        entry.best = next(iter(resources.store.rules(search.id, 1)), None)
         entry.seconds = search.seconds
-        entry.gained = where.store.state(search.id).get("gained", 0.0)
+        entry.gained = resources.store.state(search.id).get("gained", 0.0)
 
 
 def sweep(
@@ -81,37 +88,56 @@ def sweep(
     if not entries or store is None:
         raise InputError("A sweep needs at least one shape and one degree, and a store.")
 
-    def rules() -> list[Rule]:
-        return [entry.best for entry in entries.values() if entry.best]
+    with open_resources(devices, workers, executor, store) as resources:
 
-    with means(devices, workers, executor, store) as where:
+        def found() -> list[Rule]:
+            """None if the workers did nothing, so that no file is replaced."""
+            return [] if resources.workforce.fault else _rules(entries)
+
         try:
-            _take_turns(list(entries.values()), where, walltime, seed, progress)
+            _take_turns(list(entries.values()), resources, walltime, seed, progress)
         except KeyboardInterrupt:
-            raise SearchInterrupted(rules()) from None
+            raise SearchInterrupted(found()) from None
         except SearchError as error:
-            error.rules = rules()
+            error.rules = found()
             raise
+        except InputError as error:  # the store failed between two turns
+            if not resources.workforce.delivered:
+                raise
+            message = f"{error} The sweep stopped. The store holds every rule found so far."
+            raise SearchError(message, found()) from None
     if missing := [f"{shape} {q}" for (shape, q), entry in entries.items() if not entry.best]:
+        more = f" and {len(missing) - MOST_NAMED} more" if len(missing) > MOST_NAMED else ""
         raise SearchError(
-            f"Time ran out before {', '.join(missing)}. Run the sweep again to go on.", rules()
+            f"Time ran out before {', '.join(missing[:MOST_NAMED])}{more}. The store has rules for "
+            f"{len(entries) - len(missing)} of the {len(entries)} searches. "
+            "Run the sweep again to go on.",
+            _rules(entries),
         )
-    return rules()
+    return _rules(entries)
 
 
-def _neighbours(entry: _Entry, where: Means) -> list[Rule]:
+def _rules(entries: dict[tuple[str, int], _Entry]) -> list[Rule]:
+    return [entry.best for entry in entries.values() if entry.best]
+
+
+def _neighbours(entry: _Entry, resources: Resources) -> list[Rule]:
     """The stored rules of the next degree down and up, whichever sweep or search found them."""
     cell, degree = entry.problem.cell, entry.problem.degree
     below = next((q for q in range(degree - 1, 0, -1) if cell.full_degree(q) < degree), None)
     others = [q for q in (below, cell.full_degree(degree + 1)) if q is not None]
     neighbours = [_Entry(replace(entry.problem, degree=q)) for q in others]
     for neighbour in neighbours:
-        _restore(neighbour, where)
+        _restore(neighbour, resources)
     return [neighbour.best for neighbour in neighbours if neighbour.best]
 
 
 def _take_turns(
-    entries: list[_Entry], where: Means, walltime: float, seed: int, progress: Watcher | None
+    entries: list[_Entry],
+    resources: Resources,
+    walltime: float,
+    seed: int,
+    progress: Watcher | None,
 ) -> None:
     from torchquad_sym.runs.plans import Plan
     from torchquad_sym.runs.session import MinimizeSession
@@ -120,10 +146,14 @@ def _take_turns(
 
     def watcher(snapshot: Progress) -> None:
         if progress and not (snapshot.event or "").startswith("Resumed"):
-            progress(replace(snapshot, elapsed=time.monotonic() - began, walltime=walltime))
+            counts = {(e.problem.shape, e.problem.degree): e.npts for e in entries}
+            if snapshot.best:
+                counts[snapshot.shape, snapshot.degree] = snapshot.best.npts
+            elapsed = time.monotonic() - began
+            progress(replace(snapshot, elapsed=elapsed, walltime=walltime, sweep=counts))
 
     for entry in entries:
-        _restore(entry, where)
+        _restore(entry, resources)
     while (left := began + walltime - time.monotonic()) > 0:
         entry = max(entries, key=lambda entry: entry.urgency)
         if entry.urgency <= 0:
@@ -131,11 +161,12 @@ def _take_turns(
         turn = min(entry.descent + (entry.seconds - entry.gained) / 2, LONGEST_TURN, left)
         if entry.best is None:  # leave a first turn for each of the others
             turn = min(turn, left * entry.descent / sum(e.descent for e in entries if not e.best))
-        neighbours = _neighbours(entry, where)
+        neighbours = _neighbours(entry, resources)
         plan = Plan(entry.problem, seed, None, neighbours)
-        session = MinimizeSession(plan, max(turn, SHORTEST_TURN), where.store, watcher)
+        session = MinimizeSession(plan, max(turn, SHORTEST_TURN), resources, watcher, left)
         try:
             session.hold([rule for rule in neighbours if (rule.degree or 0) > entry.problem.degree])
-            session.run(where.executor, where.device)
+            session.run()
         finally:
-            _restore(entry, where)
+            entry.best = plan.best or entry.best  # which a failing store may not have taken
+        _restore(entry, resources)
