@@ -137,6 +137,14 @@ class Cell:
         scales = [1 - sum(((1 + x[j]) / 2 for j in by), 0 * x[0]) for by in self.collapsed_by]
         return [x[k] + self.apex * (s - 1) for k, s in enumerate(scales)], scales
 
+    def uncollapse(self, collapsed: Any) -> list[Any]:
+        """The coordinates, (dim, ...), of the points that have these collapsed ones."""
+        x = list(collapsed)
+        for k, by in enumerate(self.collapsed_by):
+            for j in by:
+                x[k] = self.apex + (x[k] - self.apex) * (1 - collapsed[j]) / 2
+        return x
+
     def exponent(self, axis: int, degrees: Sequence[int]) -> int:
         """α of the Jacobi polynomials on `axis`, given the degrees on the axes before it."""
         return sum(2 * degrees[k] + 1 for k in range(axis) if axis in self.collapsed_by[k])
