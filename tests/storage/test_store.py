@@ -1,11 +1,14 @@
 import sqlite3
-from contextlib import closing
+import subprocess
+import sys
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
+from torchquad_sym.cli.streams import Output
 
 import torchquad_sym as tqs
-from torchquad_sym.storage.store import Store
+from torchquad_sym.storage.store import Store, StoreWriteError, is_store
 
 
 @pytest.fixture
@@ -74,3 +77,35 @@ def test_an_unfit_file_is_refused_and_left_untouched(path, edit, cause):
     with pytest.raises(tqs.InputError, match=cause):
         tqs.minimize("tri", 3, store=path)
     assert path.read_bytes() == content and list(path.parent.iterdir()) == [path]
+
+
+TRY_TO_WRITE = "import sqlite3, sys; sqlite3.connect(sys.argv[1], 0).execute('BEGIN IMMEDIATE')"
+
+
+@pytest.mark.parametrize(
+    "look",
+    [tqs.load, is_store, searches, lambda path: Output(str(path), None, "paper", None)],
+    ids=["load", "is_store", "open", "output"],
+)
+def test_looking_at_a_store_keeps_the_locks_of_the_process(path, look):
+    with closing(sqlite3.connect(path)) as writer:
+        writer.execute("BEGIN IMMEDIATE")
+        with suppress(tqs.InputError):
+            look(path)
+        command = [sys.executable, "-S", "-c", TRY_TO_WRITE, path]
+        assert "locked" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
+def test_a_full_disk_is_a_write_error_that_loses_nothing(path):
+    before = tqs.load(path)
+    with closing(Store(path, create=True)) as store:
+        store._db.execute("PRAGMA max_page_count = 1")  # SQLite's own stand-in for a full disk
+        with pytest.raises(StoreWriteError, match="disk is full"):
+            store.add_rule(1, (79, 0, 0), tqs.get("tri", 20))
+    assert tqs.load(path) == before
+
+
+def test_a_store_is_known_under_any_name_and_when_cut_short(path):
+    odd = path.with_name("50% of #1?.db")
+    odd.write_bytes(path.read_bytes()[:5000])
+    assert is_store(odd) and not is_store(__file__) and not is_store(path.parent)

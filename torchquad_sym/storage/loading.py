@@ -1,17 +1,16 @@
 """Read rules from a file in any format that we know."""
 
 import os
-import stat
 from pathlib import Path
 from typing import IO, Any
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import get_convention, get_frame, rule_on_paper
-from torchquad_sym.formats.reading.content import MAX_BYTES, SQLITE_MAGIC, read_content
+from torchquad_sym.formats.reading.content import MAX_BYTES, read_content
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.limits import whole
 from torchquad_sym.rules.rule import Rule, precision, relabel
-from torchquad_sym.storage.store import stored_rules
+from torchquad_sym.storage.store import read_header, stored_rules
 
 Source = str | os.PathLike[str] | IO[Any]
 
@@ -57,9 +56,12 @@ def _content(source: Source) -> bytes | str | None:
     try:
         if not isinstance(source, str | os.PathLike):
             return _drain(source)
+        if os.path.isfile(source) and not os.path.getsize(source):
+            return b""  # it may be a store in the making, which only SQLite may open
+        if read_header(source):
+            return None
         with open(source, "rb") as file:
-            regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
-            return None if regular and file.peek(16).startswith(SQLITE_MAGIC) else _drain(file)
+            return _drain(file)
     except UnicodeDecodeError as error:
         raise InputError(f"The file is not {error.encoding}. Open it in binary mode.") from None
     except (OSError, ValueError) as error:

@@ -7,19 +7,23 @@ systems of clusters. Each rule is committed by itself.
 import json
 import os
 import sqlite3
+import stat
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.document import rule_from_dict, rule_to_dict
+from torchquad_sym.formats.reading.content import SQLITE_MAGIC
 from torchquad_sym.rules.rule import Rule
 
 APPLICATION_ID = 0x54515359  # "TQSY"
 VERSION = 1
 BUSY_SECONDS = 60
+HEADER_BYTES = 100
+_PRAGMAS = ("application_id", "user_version")
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -69,36 +73,67 @@ class Search(NamedTuple):
     truncation: float | None
 
 
-def _ours(header: bytes) -> bool:
-    return header.startswith(b"SQLite format 3\0") and header[68:72] == APPLICATION_ID.to_bytes(4)
+class StoreWriteError(InputError):
+    """A store could not be written to, as when its disk is full. What it held is still there."""
+
+
+class Header(NamedTuple):
+    """What a SQLite file says about itself."""
+
+    application: int
+    version: int
+
+
+def read_header(path: str | os.PathLike[str]) -> Header | None:
+    """The header of a SQLite file, or None for any other file. Raises `OSError` like `open`.
+
+    Closing any descriptor of a file drops every lock that the process holds on that file, even in
+    other threads. SQLite knows this and defers its own closing, so only SQLite may open what could
+    be a store in use. As `immutable`, it takes no lock, waits for none and repairs nothing.
+    """
+    status = os.stat(path)
+    if not stat.S_ISREG(status.st_mode) or not status.st_size:
+        return None
+    if status.st_size >= HEADER_BYTES:
+        address = f"{Path(path).absolute().as_uri()}?mode=ro&immutable=1"
+        with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as db:
+            db.execute("PRAGMA writable_schema = ON")  # or a commit under way looks like damage
+            return Header(*(db.execute(f"PRAGMA {name}").fetchone()[0] for name in _PRAGMAS))
+    with open(path, "rb") as file:  # SQLite cannot use this file, so it holds no lock on it
+        start = file.read(HEADER_BYTES)
+    if not start.startswith(SQLITE_MAGIC):
+        return None
+    return Header(int.from_bytes(start[68:72]), int.from_bytes(start[60:64]))
 
 
 def is_store(path: str | os.PathLike[str]) -> bool:
-    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+    try:
+        header = read_header(path)
+    except (OSError, ValueError):
         return False
-    with open(path, "rb") as file:
-        return _ours(file.read(100))
+    return header is not None and header.application == APPLICATION_ID
 
 
 def _check_header(path: Path, create: bool) -> bool:
-    """Whether the file is still to be made. SQLite sees no file that is not ours."""
+    """Whether the file is still to be made. SQLite may change no file that is not ours."""
     try:
-        with path.open("rb") as file:
-            header = file.read(100)
+        if create and path.is_file() and not path.stat().st_size:
+            return True
+        header = read_header(path)
     except FileNotFoundError:
-        if not create:
-            raise InputError(f"There is no store at {path}.") from None
-        header = b""
+        if create:
+            return True
+        raise InputError(f"There is no store at {path}.") from None
     except OSError as error:
         raise InputError(f"Cannot open the store {path}: {error.strerror}.") from None
-    if not header and create:
-        return True
-    if not _ours(header):
+    if path.is_dir():
+        raise InputError(f"Cannot open the store {path}: it is a directory.")
+    if header is None or header.application != APPLICATION_ID:
         raise InputError(f"{path} is not a torchquad-sym store. It was left as it is.")
-    if (version := int.from_bytes(header[60:64])) != VERSION:
+    if header.version != VERSION:
         raise InputError(
-            f"{path} is a store of version {version}, and this release reads version {VERSION}. "
-            "Upgrade torchquad-sym. The file was left as it is."
+            f"{path} is a store of version {header.version}, and this release reads version "
+            f"{VERSION}. Upgrade torchquad-sym. The file was left as it is."
         )
     return False
 
@@ -119,7 +154,8 @@ class Store:
                     raise sqlite3.DatabaseError(verdict.splitlines()[-1])
                 # A creation that was killed half-way has just been rolled back to nothing.
                 if create and not self._db.execute("PRAGMA user_version").fetchone()[0]:
-                    self._db.executescript(_SCHEMA)
+                    with self._writing():
+                        self._db.executescript(_SCHEMA)
                 self.searches()
             except BaseException:
                 self._db.close()
@@ -139,10 +175,20 @@ class Store:
                 raise
             raise InputError(f"The store {self.path} is damaged: {error}") from None
 
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """One transaction, which is committed whole or not at all."""
+        with self.guard():
+            try:
+                with self._db:
+                    yield
+            except sqlite3.OperationalError as error:
+                raise StoreWriteError(f"Cannot write to the store {self.path}: {error}.") from None
+
     def open_search(self, problem: Mapping[str, Any], lower_estimate: int) -> Search:
         """The search with these settings, which is added if it is new."""
         key = json.dumps(problem, sort_keys=True)
-        with self.guard(), self._db:
+        with self._writing():
             self._db.execute(
                 "INSERT OR IGNORE INTO searches (problem, lower_estimate, updated) VALUES (?,?,?)",
                 (key, lower_estimate, time.time()),
@@ -172,7 +218,7 @@ class Store:
             return [rule_from_dict(json.loads(text)) for (text,) in rows]
 
     def add_rule(self, search: int, key: Sequence[float], rule: Rule) -> None:
-        with self.guard(), self._db:
+        with self._writing():
             self._db.execute(
                 "INSERT INTO rules (search, npts, measure, truncation, rule) VALUES (?,?,?,?,?)",
                 (search, *key, json.dumps(rule_to_dict(rule))),
@@ -197,7 +243,7 @@ class Store:
         state: Mapping[str, Any],
         tallies: Iterable[TallyRow],
     ) -> None:
-        with self.guard(), self._db:
+        with self._writing():
             self._db.execute(
                 "UPDATE searches SET seconds = ?, starts = ?, updated = ?, state = ? WHERE id = ?",
                 (seconds, starts, time.time(), json.dumps(state), search),
