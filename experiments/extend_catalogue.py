@@ -55,7 +55,7 @@ def rivals(entry: lookup.Entry, store: Path) -> list[tqs.Rule]:
     equations = get_cell(entry.shape).equations(entry.degree)
     if equations <= RIVALS_FADE:
         with contextlib.suppress(tqs.SearchError):
-            return tqs.find(*entry, walltime=equations / 3, count=100, store=store)
+            return tqs.find(*entry[:3], walltime=equations / 3, count=100, store=store)
     return []
 
 

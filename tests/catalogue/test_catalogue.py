@@ -16,9 +16,9 @@ ENTRIES = [entry for shape in CELLS for entry in lookup.entries(shape)]
 
 @pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: f"{entry.shape}/{entry.name}")
 def test_every_rule_holds(entry):
-    rule = tqs.get(*entry)
+    rule = tqs.get(*entry[:3])
     report = tqs.verify(rule)
-    assert report and (rule.degree, rule.npts) == entry[1:] and report.margin > 1e-9
+    assert report and (rule.degree, rule.npts) == entry[1:3] and report.margin > 1e-9
     assert max(report.errors[: entry.degree + 1]) < 1e-35
     assert rule.provenance["start"] in ("random", "neighbour", "product")
 

@@ -1,25 +1,32 @@
-"""The catalogue's files, and the choice of one.
+"""The catalogue's files, and the choice of a rule for a job: a file, or a computed product.
 
 A rule is the file data/<shape>/<degree>-<npts>.txt. Its first line is a JSON header. Each other
 line is an orbit: its type counted from 1, the paper's parameters, and the weight of each point.
+
+A rule with facet rules is data/<shape>-<family>/<degree>-<npts>.txt, and has version 2. Each of its
+orbits ends in one more number: the weight of each point on a facet that it lies on, or 0 inside.
+
 A released file never changes or goes, so that a degree and a point count name a rule for good.
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from typing import NamedTuple
 
+import numpy as np
+
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.rules.limits import check_degree, whole
+from torchquad_sym.rules.limits import MAX_DEGREE, check_degree, whole
 from torchquad_sym.rules.orbits import Orbit
-from torchquad_sym.rules.rule import Rule, from_orbits, round_row
+from torchquad_sym.rules.product import element_rule, lobatto_rule
+from torchquad_sym.rules.rule import Rule, from_orbits, nearest_orbits, round_row
+from torchquad_sym.rules.spaces import FACET_FAMILIES, check_facets, check_space, facet_degree
 
 DATA = files(__package__) / "data"
-VERSION = 1
 DIGITS = 38
 STORED_DIGITS = DIGITS + 4  # so that expanded orbits round to DIGITS correctly
 
@@ -28,71 +35,203 @@ class Entry(NamedTuple):
     shape: str
     degree: int
     npts: int
+    facets: str | None = None
+
+    @property
+    def folder(self) -> str:
+        return self.shape if self.facets is None else f"{self.shape}-{self.facets}"
 
     @property
     def name(self) -> str:
         return f"{self.degree}-{self.npts}.txt"
 
+    @property
+    def path(self) -> str:
+        """Within the catalogue's data, such as tri-gauss/5-18.txt."""
+        return f"{self.folder}/{self.name}"
 
-def entries(shape: str, data: Traversable = DATA) -> list[Entry]:
-    """The entries of a cell, by degree and point count."""
-    folder = data / shape
-    names = [file.name for file in folder.iterdir()] if folder.is_dir() else []
-    stems = [name.removesuffix(".txt").split("-") for name in names if name.endswith(".txt")]
-    return sorted(Entry(shape, int(degree), int(npts)) for degree, npts in stems)
+
+def entries(shape: str, data: Traversable = DATA, facets: str | None = None) -> list[Entry]:
+    """A cell's interior rules, or those with a family of facet nodes, by degree and point count.
+
+    The family "free" allows any nodes, so it takes in the others.
+    """
+    found = []
+    for family in FACET_FAMILIES.get(shape, ()) if facets == "free" else [facets]:
+        folder = data / Entry(shape, 0, 0, family).folder
+        names = [file.name for file in folder.iterdir()] if folder.is_dir() else []
+        stems = [name.removesuffix(".txt").split("-") for name in names if name.endswith(".txt")]
+        found += [Entry(shape, int(degree), int(npts), family) for degree, npts in stems]
+    return sorted(found)
 
 
 def fewest(among: Iterable[Entry], degree: int) -> Entry | None:
-    """The entry of at least `degree` with the fewest points, and then the highest degree."""
-    enough = (entry for entry in among if entry.degree >= degree)
-    return min(enough, key=lambda entry: (entry.npts, -entry.degree), default=None)
+    """The entry of at least `degree` with the fewest points, and then the highest degree.
+
+    Gauss and Lobatto nodes grow in number with the facets' degree, and a scheme expects the number
+    that belongs to its own degree. So among such entries the lowest degree on the facets goes
+    first.
+    """
+
+    def rank(entry: Entry) -> tuple[int, int, int]:
+        fixed_nodes = entry.facets in ("gauss", "lobatto")
+        on_facets = facet_degree(get_cell(entry.shape), entry.degree if fixed_nodes else degree)
+        return on_facets, entry.npts, -entry.degree
+
+    return min((entry for entry in among if entry.degree >= degree), key=rank, default=None)
 
 
-def read(entry: Entry, data: Traversable = DATA) -> Rule:
-    header, *lines = (data / entry.shape / entry.name).read_text("ascii").splitlines()
-    orbits = [
-        Orbit(int(kind) - 1, tuple(map(Decimal, params)), Decimal(weight))
-        for kind, *params, weight in map(str.split, lines)
-    ]
-    provenance = json.loads(header)["provenance"]
-    cell = get_cell(entry.shape)
-    return from_orbits(cell, orbits, digits=DIGITS, degree=entry.degree, provenance=provenance)
+def read(entry: Entry, data: Traversable = DATA, digits: int = DIGITS) -> Rule:
+    """The rule of an entry. `digits` can be at most `STORED_DIGITS`."""
+    header, *lines = (data / entry.folder / entry.name).read_text("ascii").splitlines()
+    table = [list(map(Decimal, line.split())) for line in lines]
+    facet_weights = [row.pop() for row in table] if entry.facets else None
+    return from_orbits(
+        get_cell(entry.shape),
+        [Orbit(int(kind) - 1, tuple(params), weight) for kind, *params, weight in table],
+        digits=digits,
+        degree=entry.degree,
+        provenance=json.loads(header)["provenance"],
+        facets=entry.facets,
+        facet_weights=facet_weights,
+    )
 
 
 def file_text(rule: Rule) -> str:
     """The file for a symmetric rule of more than `STORED_DIGITS` digits."""
-    assert rule.orbits and rule.digits > STORED_DIGITS
-    lines = [json.dumps({"version": VERSION, "provenance": rule.provenance})]
-    for kind, params, weight in rule.orbits:
+    fit, on_facets = nearest_orbits(rule), rule.exact_facet_weights
+    assert fit and rule.orbits and rule.digits > STORED_DIGITS
+    assert (on_facets is None) == (rule.facet_family is None)
+    header = {"version": 1} if on_facets is None else {"version": 2, "facets": rule.facet_family}
+    lines = [json.dumps({**header, "provenance": rule.provenance})]
+    sizes = get_cell(rule.shape).sizes[[orbit.kind for orbit in rule.orbits]]
+    first_rows = np.argsort(fit[0].places)[np.cumsum(sizes) - sizes]
+    for (kind, params, weight), row in zip(rule.orbits, first_rows):
         numbers = round_row((*params, weight), STORED_DIGITS)
+        if on_facets is not None:
+            numbers += round_row([on_facets[row] or Decimal(0)], STORED_DIGITS)
         lines.append(" ".join([str(kind + 1), *(f"{x:f}" for x in numbers)]))
     return "\n".join(lines) + "\n"
 
 
-def get(shape: str, degree: int, npts: int | None = None) -> Rule:
-    """The catalogue's rule with the fewest points of at least `degree`, at 38 digits.
+class Product(NamedTuple):
+    """A product of rules on lines, or on a prism of `triangle` and such a rule."""
 
-    A later release may have a smaller one. Give `npts` to get the same rule from every release.
+    shape: str
+    degree: int
+    npts: int
+    facets: str | None = None
+    triangle: Entry | None = None
+
+
+Choice = Entry | Product
+
+
+class Offer:
+    """Every rule that we have for one job. Nothing is read or computed until `build`."""
+
+    def __init__(self, shape: str, space: str = "total", facets: str | None = None) -> None:
+        self.cell = cell = get_cell(shape)
+        self.space = check_space(cell, space)
+        self.facets = None if facets is None else check_facets(cell, facets)
+        if self.space == "custom":
+            raise InputError("The catalogue has no rules for a custom space. Search for one.")
+        self.is_product = cell.dim == 1 or (
+            not cell.is_simplex and (self.space == "element" or self.facets is not None)
+        )
+        source = "tri" if self.is_product and cell.shape == "pri" else cell.shape
+        self.entries = entries(source, facets=self.facets)
+
+    @property
+    def last_degree(self) -> int:
+        """The highest degree on offer, or -1 if there is no rule."""
+        limit = MAX_DEGREE[self.cell.dim]
+        if self.is_product and self.cell.shape != "pri":
+            return limit
+        return min(max((entry.degree for entry in self.entries), default=-1), limit)
+
+    def choose(self, degree: int, npts: int | None = None) -> Choice:
+        """The smallest rule of at least `degree`, or the first with `npts` points."""
+        cell, degree = self.cell, check_degree(self.cell, degree)
+        if degree > self.last_degree:
+            job = f" with {self.facets} facets" if self.facets else ""
+            extent = f"ends at degree {self.last_degree}" if self.entries else "has no rule"
+            raise InputError(
+                f"The catalogue {extent} on a {cell.name}{job}. Search for one with: "
+                f"torchquad-sym minimize {self._arguments(degree)} -w 600"
+            )
+        if npts is None:
+            best = fewest(self.entries, degree)
+            chosen = self._product(degree, best) if self.is_product else best
+            assert chosen
+            return chosen
+        npts, enough = whole("number of points", npts, 1), list(self._from(degree))
+        if pinned := [choice for choice in enough if choice.npts == npts]:
+            return pinned[0]
+        counts = ", ".join(map(str, sorted({choice.npts for choice in enough})[:4]))
+        search = f" Search for one with: torchquad-sym find {self._arguments(degree)} -n {npts}"
+        raise InputError(
+            f"The catalogue has no rule of degree {degree} or more with {npts} points on a "
+            f"{cell.name}; its smallest have {counts}.{'' if self.is_product else search}"
+        )
+
+    def _arguments(self, degree: int) -> str:
+        shape = "tri" if self.is_product else self.cell.shape  # a prism's product needs a triangle
+        return f"-s {shape} -q {degree}" + (f" --facets {self.facets}" if self.facets else "")
+
+    def _from(self, degree: int) -> Iterator[Choice]:
+        """Every rule of at least `degree`, the lowest degrees first."""
+        if not self.is_product:
+            yield from (entry for entry in self.entries if entry.degree >= degree)
+            return
+        for each in range(degree, self.last_degree + 1):
+            triangles = [entry for entry in self.entries if entry.degree >= each]
+            for triangle in triangles if self.cell.shape == "pri" else [None]:
+                yield self._product(each, triangle)
+
+    def _product(self, degree: int, triangle: Entry | None) -> Product:
+        cell = self.cell
+        count = degree // 2 + (2 if self.facets else 1)  # Lobatto's rule takes one more node
+        reached = min(degree // 2 * 2 + 1, MAX_DEGREE[cell.dim])
+        if cell.shape == "pri" and triangle:
+            npts = triangle.npts * count
+            return Product("pri", min(reached, triangle.degree), npts, triangle=triangle)
+        return Product(cell.shape, reached, count**cell.dim, self.facets)
+
+
+def build(choice: Choice, digits: int = DIGITS) -> Rule:
+    """The rule chosen. A product has `digits` digits, and a file's rule always has 38."""
+    if isinstance(choice, Entry):
+        return read(choice)
+    cell = get_cell(choice.shape)
+    if choice.facets:
+        return lobatto_rule(cell, choice.degree, digits)
+    triangle = None if choice.triangle is None else read(choice.triangle, digits=STORED_DIGITS)
+    return element_rule(cell, choice.degree, digits, triangle)
+
+
+def get(
+    shape: str,
+    degree: int,
+    npts: int | None = None,
+    *,
+    space: str = "total",
+    facets: str | None = None,
+) -> Rule:
+    """The rule with the fewest points that we have of at least `degree`, at 38 digits.
+
+    By default `degree` is the total degree of polynomials. That is too little for the mass and
+    stiffness matrices of quadrilaterals, hexahedra, prisms and pyramids: with `space="element"`
+    and `degree` 2p, those of Lagrange elements of degree p are exact.
+
+    `facets` asks for a rule whose nodes on each facet carry a rule too: "gauss", "lobatto" or
+    "free" on a triangle, "free" on a tetrahedron, and "lobatto" on a line, a square or a cube.
+
+    A later release may have a smaller rule. Give `npts` to get the same one from every release.
 
     >>> get("tri", 5)
     Rule('tri', degree=5, npts=7, digits=38)
+    >>> get("prism", 4, space="element")
+    Rule('pri', degree=4, npts=18, digits=38, space='element')
     """
-    cell = get_cell(shape)
-    degree, known = check_degree(cell, degree), entries(cell.shape)
-    best = fewest(known, degree)
-    if best is None:
-        raise InputError(
-            f"The catalogue ends at degree {known[-1].degree} on a {cell.name}. Search for one "
-            f"with: torchquad-sym minimize -s {cell.shape} -q {degree} -w 600"
-        )
-    if npts is None:
-        return read(best)
-    npts = whole("number of points", npts, 1)
-    if pinned := [entry for entry in known if entry.degree >= degree and entry.npts == npts]:
-        return read(pinned[0])
-    counts = sorted({entry.npts for entry in known if entry.degree >= degree})
-    raise InputError(
-        f"The catalogue has no rule of degree {degree} or more with {npts} points on a "
-        f"{cell.name}; its smallest have {', '.join(map(str, counts[:4]))}. Search for one with: "
-        f"torchquad-sym find -s {cell.shape} -q {degree} -n {npts}"
-    )
+    return build(Offer(shape, space, facets).choose(degree, npts))
