@@ -1,13 +1,16 @@
 """Rules of our own on every cell, so that most tests need no reference data."""
 
 import io
+from decimal import Decimal
 
 import pytest
 
+from torchquad_sym import get
 from torchquad_sym.rules.cells import CELLS, get_cell
+from torchquad_sym.rules.orbits import Orbit
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.refinement import refine
-from torchquad_sym.rules.rule import from_doubles
+from torchquad_sym.rules.rule import from_doubles, from_orbits, precision, relabel
 from torchquad_sym.storage.loading import load
 
 # Classical rules, to five digits: the other cells take Gauss products.
@@ -54,3 +57,36 @@ def rules():
 @pytest.fixture(params=list(CELLS))
 def rule(request, rules):
     return rules[request.param]
+
+
+@pytest.fixture(scope="session")
+def facet_rules():
+    """Classical rules whose nodes on each facet carry a rule, on the triangle and the tetrahedron.
+
+    They are the vertices, the edges' middles and the centre, and the edges' middles and the centre.
+    """
+
+    def make(shape, degree, family, *orbits):
+        with precision(38):
+            exact = [[Decimal(x) / 60 for x in numbers] for _, *numbers in orbits]
+        made = [Orbit(o[0], tuple(x[:-2]), x[-2]) for o, x in zip(orbits, exact)]
+        details = {"degree": degree, "facets": family, "facet_weights": [x[-1] for x in exact]}
+        return from_orbits(get_cell(shape), made, digits=38, **details)
+
+    return {  # in sixtieths: the type, then its parameters, its weight, and that on a facet
+        "tri": make("tri", 2, "lobatto", (0, 54, 0), (1, 0, 6, 20), (1, 30, 16, 80)),
+        "tet": make("tet", 2, "free", (0, 32, 0), (2, 0, 8, 40)),
+    }
+
+
+@pytest.fixture(scope="session")
+def special_rules(rules, facet_rules):
+    """One rule for each thing that version 2 of our formats added."""
+    return [
+        get("line", 5),
+        get("pri", 2, space="element"),
+        get("quad", 3, facets="lobatto"),
+        *facet_rules.values(),
+        relabel(rules["tri"], pinned=[0]),
+        relabel(rules["quad"], space="custom", degree=None, provenance={"space": "*/ waves"}),
+    ]

@@ -50,7 +50,7 @@ def test_documents_may_follow_one_another(loads):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"version": 1', '"version": 3', "Upgrade"),
         ('"torchquad-sym"', '"other"', "not a file of rules"),
         ('"shape": "tri",', "", "no 'shape'"),
         ('"shape": "tri"', '"shape": ["tri"]', "Unknown shape"),
@@ -108,3 +108,21 @@ def test_bad_archives(loads, rules):
     ]:
         with pytest.raises(InputError, match=message):
             loads(data)
+
+
+@pytest.mark.parametrize("convention", ["paper", "basix", "dealii", "gmsh"])
+@pytest.mark.parametrize("format", ["json", "npz"])
+def test_spaces_facets_and_pins_read_back(loads, special_rules, format, convention):
+    back = loads(render(special_rules, format, convention))
+    assert back == special_rules
+    assert {rule.source.convention for rule in back} == {convention}
+
+
+def test_only_what_is_new_takes_version_2(rules, special_rules):
+    plain = json.loads(dumps(rules["hex"], "json"))
+    assert plain["version"] == 1
+    assert plain["rules"][0].keys() == json.loads(VERSION_1.read_text())["rules"][0].keys()
+    for rule in special_rules:
+        assert json.loads(dumps([rules["hex"], rule], "json"))["version"] == 2
+        assert f"version=2 shape={rule.shape}" in dumps(rule)
+        assert rule_from_dict(rule_to_dict(rule)) == rule

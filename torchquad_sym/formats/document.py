@@ -1,7 +1,8 @@
 """Our versioned JSON, which keeps every digit, the orbits and how a rule was made.
 
-The points and weights are the rule. The orbits are written for other programs and are recovered
-from the points on reading, so the two can never disagree in a `Rule`.
+The points, the weights and the facet weights are the rule. The lists of orbits and of facets are
+written for other programs and are recovered from the points on reading, so they can never disagree
+in a `Rule`.
 """
 
 import json
@@ -17,12 +18,24 @@ from torchquad_sym.formats.conventions import (
     rule_on_paper,
     spell,
 )
+from torchquad_sym.formats.writing.facets import (
+    explain_facets,
+    facet_column,
+    facet_weights_on_paper,
+    written_facets,
+)
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.limits import whole
-from torchquad_sym.rules.rule import Rule, round_row
+from torchquad_sym.rules.rule import Rule, Source, relabel, round_row
 
 FORMAT = "torchquad-sym"
-VERSION = 1
+VERSION = 2  # the newest. It added the line, spaces, facets and pinned rows.
+
+
+def version_for(rule: Rule) -> int:
+    """The oldest version that can hold a rule, so that older releases read all that they can."""
+    plain = rule.space == "total" and not rule.facet_family and not rule.pinned
+    return 1 if plain and rule.shape != "line" else 2
 
 
 def check_version(version: object) -> None:
@@ -48,13 +61,33 @@ def _sheet_to_dict(sheet: Sheet) -> dict[str, Any]:
     return {
         "shape": rule.shape,
         "degree": rule.degree,
+        **({"space": rule.space} if version_for(rule) > 1 else {}),
         "npts": rule.npts,
         "convention": sheet.convention,
         "digits": sheet.digits,
         "points": [[spell(x) for x in row[:-1]] for row in sheet.rows],
         "weights": [spell(row[-1]) for row in sheet.rows],
+        **({"pinned": list(rule.pinned)} if rule.pinned else {}),
+        **_facet_fields(sheet),
         "orbits": orbits or None,
         "provenance": _as_json(rule.provenance),
+    }
+
+
+def _facet_fields(sheet: Sheet) -> dict[str, Any]:
+    rule, column = sheet.rule, facet_column(sheet)
+    if rule.facet_family is None:
+        return {}
+    fields = {"facet_family": rule.facet_family, "facet_degree": rule.facet_degree}
+    if column is None:
+        return fields
+    return fields | {
+        "facet_weights": list(map(spell, column)),
+        "facet_note": f"{explain_facets(sheet)} Nodes count from 0.",
+        "facets": [
+            {"vertices": vertices, "nodes": nodes, "weights": list(map(spell, weights))}
+            for vertices, nodes, weights in written_facets(sheet)
+        ],
     }
 
 
@@ -82,7 +115,16 @@ def rule_from_dict(item: Any, convention: str | None = None) -> Rule:
     for number, point in enumerate(points, 1):
         if not isinstance(point, list) or len(point) != cell.dim:
             raise InputError(f"Point {number} is not a list of {cell.dim} coordinates.")
-    for value in (*weights, *(x for point in points for x in point)):
+    for key in ("facet_weights", "pinned"):
+        if not isinstance(item.get(key), list | None):
+            raise InputError(f"A rule's {key!r} must be a list.")
+    if item.get("facets") and not item.get("facet_weights"):
+        raise InputError("The rule lists 'facets', but it has no 'facet_weights'.")
+    for value in (
+        *weights,
+        *(item.get("facet_weights") or ()),
+        *(x for point in points for x in point),
+    ):
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise InputError(f"A rule is made of numbers, and {value!r:.40} is not one.")
     if item.get("npts", len(points)) != len(points):
@@ -90,6 +132,10 @@ def rule_from_dict(item: Any, convention: str | None = None) -> Rule:
     provenance = item.get("provenance")
     if not isinstance(provenance, dict | None):
         raise InputError("A rule's 'provenance' must be an object.")
+    convention = get_convention(convention or item.get("convention", "paper"))
+    # Faults are measured on the paper's cell, so they need the file's own numbers to quote.
+    rows = enumerate(zip(points, weights) if convention != "paper" else (), 1)
+    quotes = [f"point {i}: {' '.join(map(str, [*point, weight]))}" for i, (point, weight) in rows]
     written = Rule(
         cell.shape,
         points,
@@ -97,9 +143,15 @@ def rule_from_dict(item: Any, convention: str | None = None) -> Rule:
         degree=item.get("degree"),
         digits=item.get("digits"),
         provenance=provenance,
+        space=item.get("space", "total"),
+        facets=item.get("facet_family"),
+        facet_weights=item.get("facet_weights"),
+        pinned=item.get("pinned") or (),
     )
-    frame = get_frame(cell, get_convention(convention or item.get("convention", "paper")))
-    return rule_on_paper(frame, written)
+    changes: dict[str, Any] = {"source": Source(convention, rows=quotes)}
+    if (column := written.exact_facet_weights) is not None:
+        changes["facet_weights"] = facet_weights_on_paper(cell, convention, list(column))
+    return relabel(rule_on_paper(get_frame(cell, convention), written), **changes)
 
 
 def write_document(sheets: Sequence[Sheet]) -> str:
@@ -113,7 +165,8 @@ def write_document(sheets: Sequence[Sheet]) -> str:
 
     bodies = (",\n".join(field(*pair) for pair in _sheet_to_dict(s).items()) for s in sheets)
     rules = ",\n".join(f"    {{\n{body}\n    }}" for body in bodies)
-    return f'{{\n  "format": "{FORMAT}",\n  "version": {VERSION},\n  "rules": [\n{rules}\n  ]\n}}\n'
+    version = max(version_for(sheet.rule) for sheet in sheets)
+    return f'{{\n  "format": "{FORMAT}",\n  "version": {version},\n  "rules": [\n{rules}\n  ]\n}}\n'
 
 
 class _Written(float):
@@ -183,7 +236,8 @@ def _restore(item: Any) -> Any:
     """Digits for the bare numbers of the rule itself, and plain floats in its provenance."""
     if not isinstance(item, dict):
         return item
-    numbers = {key: _keep_digits(item[key], 2) for key in ("points", "weights") if key in item}
+    keys = ("points", "weights", "facet_weights")
+    numbers = {key: _keep_digits(item[key], 2) for key in keys if key in item}
     provenance = item.get("provenance")
     if isinstance(provenance, dict):
         provenance = _as_json(provenance)

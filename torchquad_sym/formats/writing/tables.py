@@ -1,37 +1,59 @@
 """Rules as rows of `x y [z] weight`: plain tables, CSV and PyFR's files."""
 
-from torchquad_sym.formats.conventions import Sheet, spell
-from torchquad_sym.formats.document import FORMAT, VERSION
+from collections.abc import Sequence
+
+from torchquad_sym.formats.conventions import Row, Sheet, spell
+from torchquad_sym.formats.document import FORMAT, version_for
+from torchquad_sym.formats.writing.facets import facet_column
 from torchquad_sym.rules.rule import Rule
 
 
 def header(sheet: Sheet) -> str:
+    """With the key `facets`, each row ends in a facet weight. `pinned` counts rows from 0."""
     rule = sheet.rule
-    degree = "" if rule.degree is None else f" degree={rule.degree}"
-    return (
-        f"# {FORMAT} version={VERSION} shape={rule.shape}{degree} npts={rule.npts} "
-        f"convention={sheet.convention} digits={sheet.digits}\n"
-    )
+    fields = {
+        "version": version_for(rule),
+        "shape": rule.shape,
+        "degree": rule.degree,
+        "npts": rule.npts,
+        "convention": sheet.convention,
+        "digits": sheet.digits,
+        "space": rule.space if version_for(rule) > 1 else None,
+        "facets": rule.facet_family if rule.exact_facet_weights else None,
+        "pinned": ",".join(map(str, rule.pinned)) or None,
+    }
+    return f"# {FORMAT} {' '.join(f'{k}={v}' for k, v in fields.items() if v is not None)}\n"
 
 
 def _column_names(sheet: Sheet) -> list[str]:
-    return [*"xyz"[: sheet.cell.dim], "weight"]
+    last = ["facet_weight"] if sheet.rule.exact_facet_weights else []
+    return [*"xyz"[: sheet.cell.dim], "weight", *last]
 
 
-def write_rows(sheet: Sheet) -> str:
-    """The numbers alone, aligned at their decimal points. This is all of a PyFR file."""
-    cells = [[f"{'' if x < 0 else ' '}{spell(x)}" for x in row] for row in sheet.rows]
+def _full_rows(sheet: Sheet) -> Sequence[Row]:
+    column = facet_column(sheet)
+    return sheet.rows if column is None else [(*row, x) for row, x in zip(sheet.rows, column)]
+
+
+def _aligned(rows: Sequence[Row]) -> str:
+    """Numbers in columns, aligned at their decimal points."""
+    cells = [[f"{'' if x < 0 else ' '}{spell(x)}" for x in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells)]
     return "".join(" ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in cells)
 
 
 def write_table(sheet: Sheet) -> str:
-    return f"{header(sheet)}# {' '.join(_column_names(sheet))}\n{write_rows(sheet)}"
+    return f"{header(sheet)}# {' '.join(_column_names(sheet))}\n{_aligned(_full_rows(sheet))}"
+
+
+def write_rows(sheet: Sheet) -> str:
+    """The points and their weights alone, which is all of a PyFR file."""
+    return _aligned(sheet.rows)
 
 
 def write_csv(sheet: Sheet) -> str:
     """The names come first, since that is the only line where most readers look for them."""
-    rows = "".join(",".join(map(spell, row)) + "\n" for row in sheet.rows)
+    rows = "".join(",".join(map(spell, row)) + "\n" for row in _full_rows(sheet))
     return f"{','.join(_column_names(sheet))}\n{header(sheet)}{rows}"
 
 
