@@ -3,7 +3,7 @@
 import bisect
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from rich.console import Console, ConsoleOptions, Group, RenderResult
 from rich.panel import Panel
@@ -30,7 +30,9 @@ def title(progress: Progress) -> str:
 
 def standing(progress: Progress) -> Text:
     """What has been found, beside the lower estimate and the best published count."""
-    if progress.best is None:
+    if progress.waiting:
+        text = Text("waiting for workers", "yellow")
+    elif progress.best is None:
         residual = f", best residual {progress.residual:.1e}" if progress.leaders else ""
         text = Text(f"no rule yet{residual}", "yellow")
     elif progress.npts:
@@ -41,6 +43,17 @@ def standing(progress: Progress) -> Text:
     if published := published_counts().get((progress.shape, progress.degree)):
         line.append(f", published {published.best} ({published.source})")
     return line
+
+
+def news(progress: Progress) -> str:
+    """The event. In a sweep, a new rule is named with its search."""
+    search = f"{progress.shape} {progress.degree}: " if progress.sweep and progress.rule else ""
+    return f"{search}{progress.event}"
+
+
+def total_rate(progress: Progress) -> str:
+    workers = f"{len(progress.rates)} worker{'s' * (len(progress.rates) != 1)}"
+    return f"{sum(progress.rates.values()):,.0f} starts a second on {workers}"
 
 
 def sparkline(samples: Sequence[tuple[float, float]], end: float, width: int, blocks: str) -> str:
@@ -78,9 +91,6 @@ class Dashboard:
         self._events: deque[Text] = deque(maxlen=50)
 
     def update(self, progress: Progress) -> None:
-        if self.progress and title(self.progress) != title(progress):  # a sweep has moved on
-            self._samples = []
-            self._events.append(Text(f"{duration(progress.elapsed):>7}  {title(progress)}", "cyan"))
         self.progress, self._at = progress, time.monotonic()
         if progress.npts or progress.best:
             value = progress.best.npts if progress.best and not progress.npts else progress.rules
@@ -88,7 +98,7 @@ class Dashboard:
                 kept = self._samples[:: 1 + (len(self._samples) > MOST_SAMPLES)]
                 self._samples = [*kept, (progress.elapsed, value)]
         if progress.event:
-            line = f"{duration(progress.elapsed):>7}  {' '.join(progress.event.split())}"
+            line = f"{duration(progress.elapsed):>7}  {' '.join(news(progress).split())}"
             self._events.append(Text(line, "green" if progress.rule else ""))
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
@@ -96,17 +106,23 @@ class Dashboard:
             return
         room = (options.height or console.height) - HEAD
         rows = min(max(room // 2 - 2, 1), 8)
-        yield self._head(progress, options)
+        blocks = ASCII_BLOCKS if options.ascii_only else BLOCKS
+        spark = sparkline(self._samples, self._elapsed(progress), options.max_width - 12, blocks)
+        history = "rules" if progress.npts else "points"
+        lines = {"found": standing(progress), history: Text(spark, "cyan")}
+        yield self.head(progress, title(progress), lines)
         if room >= 4:
             yield self._middle(progress, rows, options.max_width)
-        if (lines := room - rows - 5) >= 1:
-            events = Text("\n", no_wrap=True).join(list(self._events)[-lines:])
-            yield Panel(events, title="events", title_align="left", height=lines + 2)
+        if (height := room - rows - 3) >= 3:
+            yield self.events(height)
 
-    def _head(self, progress: Progress, options: ConsoleOptions) -> Panel:
-        elapsed = progress.elapsed + time.monotonic() - self._at
-        blocks = ASCII_BLOCKS if options.ascii_only else BLOCKS
-        spark = sparkline(self._samples, elapsed, options.max_width - 12, blocks)
+    def _elapsed(self, progress: Progress) -> float:
+        """The clock runs on between snapshots."""
+        return progress.elapsed + time.monotonic() - self._at
+
+    def head(self, progress: Progress, name: str, lines: Mapping[str, Text]) -> Panel:
+        """The top panel: the time, and two labelled lines."""
+        elapsed = self._elapsed(progress)
         clock = Table.grid(expand=True, padding=(0, 1))
         clock.add_column(ratio=1)
         clock.add_column(no_wrap=True)
@@ -118,9 +134,13 @@ class Dashboard:
         grid.add_column(width=8, style="dim")
         grid.add_column(ratio=1, no_wrap=True)
         grid.add_row("time", clock)
-        grid.add_row("found", standing(progress))
-        grid.add_row("rules" if progress.npts else "points", Text(spark, "cyan"))
-        return Panel(grid, title=Text(title(progress), "bold"), title_align="left", height=HEAD)
+        for caption, line in lines.items():
+            grid.add_row(caption, line)
+        return Panel(grid, title=Text(name, "bold"), title_align="left", height=HEAD)
+
+    def events(self, height: int) -> Panel:
+        latest = Text("\n", no_wrap=True).join(list(self._events)[2 - height :])
+        return Panel(latest, title="events", title_align="left", height=height)
 
     def _middle(self, progress: Progress, rows: int, width: int) -> Group | Table:
         sizes = get_cell(progress.shape).sizes
@@ -136,7 +156,7 @@ class Dashboard:
         left, right = (
             Panel(_table(columns, body), title=name, title_align="left", height=rows + 3)
             for name, columns, body in (
-                ("decompositions", ("orbits", "npts", "starts", "residual", "rules"), leaders),
+                ("decompositions", ("orbits", "npts", "starts", "residual", "solved"), leaders),
                 (f"{progress.starts:,} starts", ("device", "a second"), workers),
             )
         )

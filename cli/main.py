@@ -16,6 +16,7 @@ import typer
 from torchquad_sym import ConvergenceError, InputError, SearchError, __version__
 
 from . import checking, exporting, getting, listing, searching
+from .terminal import OutputError, standard_streams
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -66,6 +67,22 @@ def _fail(error: object, code: int) -> NoReturn:
     sys.exit(code)
 
 
+def _run_command() -> None:
+    try:
+        try:
+            app(prog_name="torchquad-sym")
+        finally:
+            sys.stdout.flush()
+    except (InputError, OutputError) as error:
+        _fail(error, 2)
+    except (SearchError, ConvergenceError) as error:
+        _fail(error, 1)
+    except SystemExit as stop:
+        # typer exits with 1 if the reader of a pipe named by -o has left, which is no failure.
+        if not isinstance(stop.__context__, BrokenPipeError):
+            raise
+
+
 def main() -> None:
     # One thread a process: the matrices are small, and more cores are better spent on workers.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -76,12 +93,10 @@ def main() -> None:
     # Collecting garbage while starting and ending only slows short commands such as `get`.
     gc.disable()
     atexit.register(gc.freeze)
+    command = next(iter(sys.argv[1:]), None)
     try:
-        app(prog_name="torchquad-sym")
-    except InputError as error:
-        _fail(error, 2)
-    except (SearchError, ConvergenceError) as error:
-        _fail(error, 1)
+        with standard_streams(None if "--quiet" in sys.argv else command):
+            _run_command()
     except KeyboardInterrupt:
         sys.exit(130)
     finally:

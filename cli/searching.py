@@ -1,6 +1,7 @@
 """The commands that search: find, minimize and sweep."""
 
 import signal
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -16,6 +17,7 @@ from . import options as opt
 from .groups import with_groups
 from .inputs import read
 from .streams import Output, note
+from .terminal import OutputError
 
 if TYPE_CHECKING:
     from torchquad_sym import Rule
@@ -24,9 +26,17 @@ MARGIN = 1e-3
 
 
 def _run(
-    search: Callable[..., Any], output: Output, scheduler: str | None, quiet: bool, everything: bool
+    search: Callable[..., Any],
+    output: Output,
+    scheduler: str | None,
+    quiet: bool,
+    everything: bool,
+    summarise: Callable[[list["Rule"], float], None] | None = None,
 ) -> None:
-    """Run a search under the display, and write what it found however it ends."""
+    """Run a search under the display, and write what it found however it ends.
+
+    `summarise` is then given the rules and the seconds that they took.
+    """
     from torchquad_sym.runs.executors import cluster
 
     from .display import watching
@@ -34,23 +44,42 @@ def _run(
     if everything:
         output.check_many()
     rules: list[Rule] = []
+    began, failure = time.monotonic(), None
     try:
         with ExitStack() as stack:
             executor = None if scheduler is None else stack.enter_context(cluster(scheduler))
             found = search(executor=executor, progress=stack.enter_context(watching(quiet)))
             rules = found if isinstance(found, list) else [found]
     except tqs.SearchError as error:
-        rules = error.rules
-        raise
+        rules, failure = error.rules, error
     except KeyboardInterrupt as interrupt:
         rules = getattr(interrupt, "rules", rules)
         note("Interrupted." if rules else "Interrupted before a rule was found.")
         raise typer.Exit(130) from None
     finally:
-        if rules:
-            for number in (signal.SIGINT, signal.SIGTERM):  # nothing may cut the writing short
-                signal.signal(number, signal.SIG_IGN)
-            output.write_found(rules if everything else rules[:1])
+        if rules := rules if everything else rules[:1]:
+            _write(rules, output, failure)
+            if summarise and not quiet:
+                summarise(rules, time.monotonic() - began)
+    if failure and rules:
+        what = f"{len(rules)} rules" if len(rules) > 1 else f"a rule of {rules[0].npts} points"
+        raise tqs.SearchError(f"{failure} Wrote {what} to {output.path or 'standard output'}.")
+    if failure:
+        raise failure
+
+
+def _write(rules: list["Rule"], output: Output, failure: Exception | None) -> None:
+    """Write a search's rules. If even standard output fails, standard error gets them."""
+    for number in (signal.SIGINT, signal.SIGTERM):  # nothing may cut the writing short
+        signal.signal(number, signal.SIG_IGN)
+    try:
+        output.write_found(rules)
+    except Exception as error:
+        if isinstance(error, OutputError):
+            note(f"Standard output takes no rules. Here they are as a table.\n{tqs.dumps(rules)}")
+        if failure:
+            note(f"Error: {failure}")
+        raise
 
 
 @with_groups
@@ -166,8 +195,8 @@ def _read_start(file: str, shape: str, degree: int, convention: str | None) -> "
 
 @with_groups
 def sweep(
-    shapes: Annotated[str, Option("--shape", "-s", help="Cells, as in tri,tet.")],
-    degrees: Annotated[str, Option("--degree", "-q", help="Degrees, as in 1-20 or 4,6,8.")],
+    shapes: Annotated[str, Option("--shape", "-s", help="Cells, as in tri,tet, or all.")],
+    degrees: opt.Degrees,
     store: opt.RequiredStore,
     walltime: opt.Walltime = 600.0,
     seed: opt.Seed = None,
@@ -180,9 +209,13 @@ def sweep(
     quiet: opt.Quiet = False,
 ) -> None:
     """Minimize over many cells and degrees, and print the smallest rule of each."""
+    from torchquad_sym.rules.cells import CELLS
+
+    from .display import show_sweep
+
     search = partial(
         tqs.sweep,
-        shapes.split(","),
+        opt.parse_shapes(shapes, CELLS),
         opt.parse_degrees(degrees),
         store=store,
         walltime=walltime,
@@ -192,4 +225,4 @@ def sweep(
         workers=workers,
     )
     output.spare(store)
-    _run(search, output, scheduler, quiet, True)
+    _run(search, output, scheduler, quiet, everything=True, summarise=show_sweep)

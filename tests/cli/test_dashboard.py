@@ -7,6 +7,7 @@ import subprocess
 import pytest
 from rich.console import Console
 from torchquad_sym.cli.dashboard import BLOCKS, Dashboard, sparkline
+from torchquad_sym.cli.sweep_grid import SweepDashboard
 
 import torchquad_sym as tqs
 
@@ -37,7 +38,47 @@ def test_it_shows_the_search():
         assert part in screen
     assert "cuda:0" in screen and "34 more" in screen and "[bold]event 59" in screen
     assert re.search(r"1,2,3 +25 +3,000 +1e-03 +3 ", screen)
+    assert re.search(r"residual +solved", screen)  # starts that converged, not distinct rules
     assert re.search(r"34 more +3,400 ", screen)
+
+
+def drawn_sweep(width, height, shapes=("tri", "quad", "tet", "pri", "pyr", "hex"), now=19):
+    counts = {(shape, q): None for shape in shapes for q in range(1, 21)}
+    counts |= {("tri", 9): 18, ("tri", 10): 25, ("tri", 20): 82}
+    rule, dashboard = tqs.get("tri", 10), SweepDashboard()
+    state = (now, None, 75, 600, 24, rule, 1, 0.1, 9, (), {"cpu": 1200.0}, "25 points", rule)
+    dashboard.update(tqs.Progress("tri", *state, sweep=counts))
+    console = Console(file=io.StringIO(), width=width, height=height)
+    console.print(dashboard)
+    return console.file.getvalue()
+
+
+@pytest.mark.parametrize(("width", "height"), [(80, 24), (200, 60), (60, 15), (30, 9), (30, 6)])
+def test_a_sweep_fits(width, height):
+    lines = drawn_sweep(width, height).splitlines()
+    assert 5 <= len(lines) <= height and max(map(len, lines)) <= width
+
+
+def test_a_sweep_shows_our_counts_beside_the_published_ones():
+    screen = drawn_sweep(80, 24)
+    for part in ("1:15 used, 8:4", "3 of 120 rules", "1 below, 1 equal, 1 above", "1,200"):
+        assert part in screen
+    assert re.search(r"q +tri +quad +tet +pri +pyr +hex", screen)
+    assert re.search(r"19 +>-/73 ", screen) and re.search(r"20 +82/79 ", screen)
+    assert re.search(r" 1 +>-/1 ", drawn_sweep(80, 24, now=1))  # the grid follows the search
+
+
+def test_few_cells_leave_room_for_degrees_side_by_side():
+    assert re.search(r" 4 +-/6 +20 +82/79", drawn_sweep(80, 24, ["tri"]))
+
+
+def test_a_sweep_that_runs_out_of_time_says_what_it_wrote(run, tmp_path):
+    store, output = tmp_path / "run.sqlite", tmp_path / "rules.json"
+    tqs.sweep("tri", [1, 2], store=store)
+    result = run(f"sweep -s all -q 1-2 -w 1e-9s --workers 1 --store {store} -o {output}")
+    assert result.returncode == 1 and len(tqs.load(output)) == 2
+    assert "Time ran out before quad 1" in result.stderr and "2 of the 12" in result.stderr
+    assert f"Wrote 2 rules to {output}" in result.stderr and re.search(r"2 +3/3", result.stderr)
 
 
 def test_the_sparkline_follows_the_values():
