@@ -1,196 +1,250 @@
-"""Newton's method to any number of digits: residuals in mpmath, steps in float64.
+"""Make a rule exact to any number of digits, and keep all else about it as it was."""
 
-A float64 step gains about twelve digits on an accurate residual, so no multiprecision linear
-algebra is needed. The step is the one of least norm, which also serves a family of rules.
-"""
-
-from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchquad_sym.errors import ConvergenceError, InputError
-from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.limits import check_degree, check_digits
-from torchquad_sym.rules.orbits import DENOMINATOR, Orbit, expansion
-from torchquad_sym.rules.polynomials import blocks, moment_errors
+from torchquad_sym.rules import newton
+from torchquad_sym.rules.cells import LINE, Cell, get_cell
+from torchquad_sym.rules.exactness import apparent_degree, float_errors, measure
+from torchquad_sym.rules.facets import facet_coordinates, facet_rules, family_nodes
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE, check_degree, check_digits
+from torchquad_sym.rules.orbits import Recovery, expand
+from torchquad_sym.rules.pins import as_pins, check_pins, match_pins, meant
 from torchquad_sym.rules.rule import (
-    GUARD_DIGITS,
     Rule,
-    from_orbits,
+    facet_nodes,
     from_rows,
     nearest_orbits,
+    noise,
+    precision,
+    relabel,
     round_row,
-    slack,
 )
-from torchquad_sym.rules.verification import apparent_degree, check_rule, verify
+from torchquad_sym.rules.spaces import check_facets, check_space, facet_degree
+from torchquad_sym.rules.structure import refine_product
+from torchquad_sym.rules.verification import check_rule, verify
 
-RANK_CUTOFF = 1e-11
-FURTHEST = 0.05  # a longer way leads to another rule, not to more digits of this one
-MAX_JACOBIAN = 2e7  # entries
-
-
-class _Equations:
-    """The moment equations in the unknowns of orbits, (orbits, dim + 1) with the weight last.
-
-    Without symmetry each point is an orbit. With it, only the points on one side of each of the
-    cell's `even_axes` are needed, and only the polynomials that are even there.
-    """
-
-    def __init__(
-        self, cell: Cell, degree: int, kinds: Sequence[int] | None, start: np.ndarray
-    ) -> None:
-        self.cell, self.degree = cell, degree
-        self.even = () if kinds is None else cell.even_axes
-        free = DENOMINATOR * np.eye(cell.dim, cell.dim + 1, dtype=int)[None]
-        maps, counts = [], []
-        for index, row in enumerate(start.astype(float)):
-            matrices = free if kinds is None else expansion(cell, kinds[index])
-            padded = np.zeros((len(matrices), cell.dim, cell.dim + 1), dtype=int)
-            padded[..., : matrices.shape[-1] - 1] = matrices[..., :-1]
-            padded[..., -1] = matrices[..., -1]
-            tops = np.array(cell.collapse((padded @ [*row[:-1], 1]).T / DENOMINATOR)[0])
-            tops = tops[list(self.even)]
-            kept = (tops > -1e-13).all(0)
-            maps.append(padded[kept])
-            counts.append(2 ** (tops > 1e-13).sum(0)[kept])
-        self.maps, self.counts = np.concatenate(maps), np.concatenate(counts)
-        self.owner = np.repeat(np.arange(len(maps)), [len(m) for m in maps])
-        self.first = np.flatnonzero(np.diff(self.owner, prepend=-1))
-        self.pins = np.zeros((0, 2), dtype=int)  # (facet, orbit) pairs held on the boundary
-
-    def points(self, unknowns: np.ndarray) -> np.ndarray:
-        maps = self.maps.astype(unknowns.dtype)
-        moved = (maps[..., :-1] * unknowns[self.owner, None, :-1]).sum(-1)
-        return (moved + maps[..., -1]) / DENOMINATOR
-
-    def facets(self, unknowns: np.ndarray) -> np.ndarray:
-        return np.array(self.cell.facets(*self.points(unknowns)[self.first].T))
-
-    def residual(self, unknowns: np.ndarray, mp: Any) -> np.ndarray:
-        errors, scales, _ = moment_errors(
-            self.cell,
-            self.degree,
-            self.points(unknowns),
-            unknowns[self.owner, -1] * self.counts.astype(object),
-            self.even,
-            lambda rows, vector: np.array([mp.fdot(row, vector) for row in rows]),
-        )
-        return np.concatenate([errors * scales, self.facets(unknowns)[tuple(self.pins.T)]])
-
-    def jacobian(self, unknowns: np.ndarray) -> np.ndarray:
-        """By complex steps, which are exact for polynomials: (equations, orbits * (dim + 1))."""
-        columns = []
-        for direction in np.eye(self.cell.dim + 1):
-            moved = unknowns + 1e-30j * direction
-            weights = moved[self.owner, -1] * self.counts
-            rows = [
-                np.add.reduceat((b.tail * (b.lead * weights)).imag, self.first, 1)
-                * b.scales[:, None]
-                for b in blocks(self.cell, self.degree, self.points(moved), self.even)
-            ]
-            facet, orbit = self.pins.T
-            rows.append(self.facets(moved).imag[facet] * (orbit[:, None] == self.owner[self.first]))
-            columns.append(np.vstack(rows) * 1e30)
-        return np.stack(columns, -1).reshape(len(columns[0]), -1)
+SPARE_DIGITS = 4  # beyond those of `precision`, for what high degrees lose to rounding
+FURTHEST_PRODUCT = 0.02  # a table that is further from a product is not one, whatever its typos
 
 
-def _newton(equations: _Equations, start: np.ndarray, digits: int) -> np.ndarray | None:
-    """Decimals that solve the equations to `digits` digits and more, or None."""
-    import mpmath  # here, so that commands that only read rules start faster
+class _Task(NamedTuple):
+    """What a refined rule must be."""
 
-    mp = mpmath.MPContext()
-    mp.dps = digits + GUARD_DIGITS + 5
-    unknowns = np.vectorize(lambda x: mp.mpf(str(x)), otypes=[object])(start)
-    origin = start.astype(float)
-    # Steps are relative in the weights, so that the smallest keep their sign.
-    units = np.ones(origin.shape)
-    units[:, -1] = np.maximum(np.abs(origin[:, -1]), 1e-12)
-    previous, stalls, stride = mp.inf, 0, 1.0
-    while stalls < 6:
-        residual = equations.residual(unknowns, mp)
-        size = max(map(abs, residual))
-        if size < mp.mpf(10) ** -(digits + GUARD_DIGITS - 4):
-            return np.vectorize(lambda x: Decimal(mp.nstr(x, mp.dps)), otypes=[object])(unknowns)
-        stalls += size > previous / 10
-        previous = min(previous, size)
-        if np.abs(unknowns.astype(float) - origin).max() > FURTHEST:
-            break
-        if stride > 1e-13:
-            jacobian = equations.jacobian(unknowns.astype(float)) * units.ravel()
-            inverse = np.linalg.pinv(jacobian, rcond=RANK_CUTOFF)
-        step = (inverse @ (residual / size).astype(float)).reshape(units.shape) * units
-        unknowns = unknowns - step.astype(object) * size
-        stride = float(size) * np.abs(step).max()
-    return None
+    degree: int
+    digits: int
+    space: str = "total"
+    family: str | None = None
+    pins: tuple[tuple[int, np.ndarray], ...] = ()  # rows, and the Decimal points where they stay
 
 
-def _solve(rule: Rule, degree: int, digits: int) -> tuple[list[int] | None, np.ndarray]:
-    """The types of the orbits, or None without symmetry, and their refined unknowns."""
-    cell = get_cell(rule.shape)
-    kinds, start = None, np.array(rule.rows, dtype=object)
-    if fit := nearest_orbits(rule):
-        orbits = fit[0].orbits
-        kinds = [orbit.kind for orbit in orbits]
-        start = np.array([[*(*p, 0, 0, 0)[: cell.dim], w] for _, p, w in orbits], dtype=object)
-    equations = _Equations(cell, degree, kinds, start)
-    polynomials = (degree + 1) ** cell.dim / cell.dim / 2 ** len(equations.even)
-    if polynomials * start.size > 2 * MAX_JACOBIAN:
-        raise InputError(
-            f"A rule of {rule.npts:,} points and degree {degree} is too large to refine."
-        )
-    # A point on the boundary stays there if it can: a free step might take it outside.
-    pins = np.argwhere(np.abs(equations.facets(start.astype(float))) <= min(slack(rule) / 4, 1e-6))
-    for equations.pins in [pins, pins[:0]] if len(pins) else [pins]:
-        if (unknowns := _newton(equations, start, digits)) is not None:
-            return kinds, unknowns
-    raise ConvergenceError(
-        f"Newton's method found no rule of degree {degree} near these {rule.npts} points. "
-        "Check the degree, the shape and the convention with `verify`."
-    )
+def refine(
+    rule: Rule,
+    digits: int = 38,
+    *,
+    degree: int | None = None,
+    space: str | None = None,
+    facets: str | None = None,
+    pin: Any = None,
+) -> Rule:
+    """The nearest exact rule, correct to `digits` digits, with its rows in the same order.
 
+    `degree` defaults to the rule's claim, or else to the degree that it appears to have. `space`,
+    `facets` and `pin` are those of `verify`, for a table that does not state them itself.
 
-def _orbits(cell: Cell, kinds: Sequence[int], unknowns: np.ndarray) -> list[Orbit]:
-    return [
-        Orbit(kind, tuple(row[: cell.orbit_types[kind].nparams]), row[-1])
-        for kind, row in zip(kinds, unknowns)
-    ]
-
-
-def refine(rule: Rule, digits: int = 38, *, degree: int | None = None) -> Rule:
-    """The nearest exact rule, correct to `digits` digits.
-
-    `degree` defaults to the rule's claim, or else to the degree that it appears to have. A
-    symmetric rule, or one that a mistyped digit keeps from being so, comes back exactly symmetric
-    and in canonical order. Raises `ConvergenceError` if there is no exact rule nearby, or if it
-    has a negative weight or a point on or past the boundary where `rule` had none.
+    A product stays a product, points on the boundary stay on it, and pinned nodes stay where they
+    are. A symmetric rule, or one that a mistyped digit keeps from being so, comes back exactly
+    symmetric. Raises `ConvergenceError` if there is no exact rule nearby, or if it has a negative
+    weight or a point on or past the boundary where `rule` had none.
     """
     check_rule(rule)
     cell, digits = get_cell(rule.shape), check_digits(digits)
-    if degree is None:
-        degree = apparent_degree(rule) if rule.degree is None else rule.degree
+    space = rule.space if space is None else space
+    if not isinstance(space, str) or (space := check_space(cell, space)) == "custom":
+        raise InputError(
+            "A rule for a user's own functions cannot be refined: they are known in float64 only. "
+            f"Keep it at {min(rule.digits, DOUBLE_DIGITS)} digits or fewer."
+        )
+    family = rule.facet_family if facets is None else check_facets(cell, facets)
+    if degree is None and (degree := rule.degree) is None:
+        degree = min(apparent_degree(rule, space), MAX_DEGREE[cell.dim])
         if degree < 1:
             raise ConvergenceError(
                 "These points miss even linear functions, so their degree cannot be told. "
                 "Check the shape and the convention, or give the degree."
             )
-    degree = check_degree(cell, degree)
-    kinds, unknowns = _solve(rule, degree, digits)
-    details: dict[str, Any] = {"degree": degree, "digits": digits, "provenance": rule.provenance}
-    if kinds is None:
-        refined = from_rows(cell, [round_row(row, digits) for row in unknowns], **details)
-    else:
-        refined = from_orbits(cell, _orbits(cell, kinds, unknowns), **details)
-    margin = cell.margins(rule.points).min()
+    degree, checked_digits = check_degree(cell, degree), max(digits, DOUBLE_DIGITS)
+    with precision(checked_digits + SPARE_DIGITS):
+        task = _Task(degree, checked_digits, space, family, _pins(cell, rule, pin))
+        table, symmetric = _solve(rule, task)
+
+    def rounded(digits: int) -> Rule:
+        facet_weights = [round_row(row, digits)[-1] or Decimal(0) for row in table[:, -1:]]
+        return from_rows(
+            cell,
+            [round_row(row, digits) for row in table[:, :-1]],
+            degree=task.degree,
+            digits=digits,
+            provenance=rule.provenance,
+            space=task.space,
+            facets=family,
+            facet_weights=facet_weights if family else None,
+            pinned=[row for row, _ in task.pins],
+        )
+
+    refined = rounded(checked_digits)
+    _check_result(rule, refined, symmetric)
+    return refined if digits == checked_digits else rounded(digits)
+
+
+def _pins(cell: Cell, rule: Rule, pin: Any) -> tuple[tuple[int, np.ndarray], ...]:
+    """The rows that must not move, and their places: first those of `pin`, then the rule's own."""
+    given = []
+    if pin is not None:
+        if missing := check_pins(rule, pin)[1]:
+            raise InputError(f"The rule does not hold what is to be pinned ({missing[0]}).")
+        given = [(match.row, match.image) for match in match_pins(rule, as_pins(cell, pin))]
+    own = [(row, np.array([meant(x, rule) for x in rule.rows[row][:-1]])) for row in rule.pinned]
+    return (*given, *own)
+
+
+def _check_result(rule: Rule, refined: Rule, symmetric: bool) -> None:
+    margin = get_cell(rule.shape).margins(rule.points).min()
     report = verify(
         refined,
         allow_negative=rule.weights.min() <= 0,
-        allow_boundary=margin <= max(float(slack(rule)), 10.0 ** (1 - digits)),
-        allow_asymmetric=kinds is None,
+        allow_boundary=margin <= max(float(noise(rule)), 1e-14),
+        allow_asymmetric=not symmetric,
     )
-    outside = margin < -slack(rule)  # as it came, so it may stay
+    outside = margin < -max(float(noise(rule)), 1e-14)  # as it came, so it may stay
     faults = [f for f in report.faults if not (outside and f.startswith("point outside"))]
     if faults:
         raise ConvergenceError(f"The nearest exact rule fails its check: {'; '.join(faults)}.")
-    return refined
+
+
+def _symmetry(rule: Rule, task: _Task) -> Recovery | None:
+    """The orbits of a rule, unless it has none or is exact without them."""
+    fit = nearest_orbits(rule)
+    if fit is None:
+        return None
+    apart = fit[1].max() > max(1000 * float(noise(rule)), 1e-9)
+    return None if apart and measure(rule, 0, task.space).reached >= max(task.degree, 2) else fit[0]
+
+
+def _solve(rule: Rule, task: _Task) -> tuple[np.ndarray, bool]:
+    """Exact rows of `x y [z] weight facet_weight`, and whether they are symmetric."""
+    cell, recovery = get_cell(rule.shape), _symmetry(rule, task)
+    table = np.array(rule.rows, dtype=object)
+    if recovery is not None:  # the rest of its orbit outvotes a mistyped number
+        table = expand(cell, recovery.orbits)[recovery.places]
+    exact = _as_product(rule, table, task)
+    if exact is None:
+        mended = from_rows(cell, table, digits=rule.digits)
+        if task.family and rule.exact_facet_weights:
+            mended = relabel(mended, facets=task.family, facet_weights=rule.exact_facet_weights)
+        exact = _by_newton(mended, recovery, task)
+    return exact, recovery is not None
+
+
+def _as_product(rule: Rule, table: np.ndarray, task: _Task) -> np.ndarray | None:
+    """The exact rows of a product rule, or None if the table is not one."""
+    cell = get_cell(rule.shape)
+    if task.family and cell.is_simplex and cell is not LINE:
+        return None
+
+    def solve_factor(factor_cell: Cell, rows: np.ndarray) -> np.ndarray | None:
+        try:
+            factor = from_rows(factor_cell, rows, digits=rule.digits)
+            degree = max(apparent_degree(factor), task.degree)
+            return _solve(factor, _Task(degree, task.digits))[0][:, :-1]
+        except (ConvergenceError, InputError):
+            return None
+
+    # Wrong digits show in the error, and the larger that is the further the product may be.
+    error = float_errors(cell, task.degree, table.astype(float), task.space).max()
+    tolerance = max(float(noise(rule)), 1e-12, min(1000 * error, FURTHEST_PRODUCT))
+    digits = task.digits + SPARE_DIGITS
+    exact = refine_product(cell, table, task.degree, digits, tolerance, solve_factor)
+    if exact is None or not _keeps_pins(rule, exact, task):
+        return None
+    facet_weights = np.full(len(exact), Decimal(0))
+    if task.family:
+        for facet in facet_rules(from_rows(cell, exact, digits=task.digits), task.degree):
+            facet_weights[facet.nodes] = facet.weights
+    return np.column_stack([exact, facet_weights])
+
+
+def _keeps_pins(rule: Rule, exact: np.ndarray, task: _Task) -> bool:
+    """Whether each pinned node is still where it was, to the digits that were known of it."""
+    return all(np.abs(exact[row, : len(at)] - at).max() <= noise(rule) for row, at in task.pins)
+
+
+def _by_newton(rule: Rule, recovery: Recovery | None, task: _Task) -> np.ndarray:
+    """The exact rows that Newton's method reaches while it holds what must not move.
+
+    A pinned node or a point near the boundary is known only to the rule's digits, so holding it
+    exactly may leave no solution. It is then let go, provided that it moves no further than that.
+    """
+    cell, table = get_cell(rule.shape), np.array(rule.rows, dtype=object)
+    on_facets, sides = facet_nodes(rule), newton.functionals(cell.facets, cell.dim)
+    boundary = [(row, side, 0) for side, nodes in zip(sides, on_facets) for row in nodes]
+    axes = np.eye(cell.dim, cell.dim + 1, dtype=int).astype(object)
+    pins = [(row, axis, x) for row, point in task.pins for axis, x in zip(axes, point)]
+    nodes = _edge_nodes(rule, task)
+    required = boundary + nodes if task.family else []
+    attempts = [boundary + nodes + pins, boundary + pins, boundary, []]
+    attempts = [required + pins, required] if task.family else attempts
+    for holds in {len(holds): holds for holds in attempts}.values():
+        unknowns = newton.Unknowns(cell, table, recovery)
+        for hold in holds:
+            unknowns.hold(*hold)
+        parts = [newton.volume_equations(unknowns, task.degree, task.space)]
+        if task.family:
+            parts += _facet_equations(rule, unknowns, task)
+        if newton.solve(unknowns, parts, task.digits):
+            exact = unknowns.table()
+            gaps = [abs(side[:-1] @ exact[row, :-2] + side[-1]) for row, side, _ in boundary]
+            if _keeps_pins(rule, exact, task) and max(gaps, default=0) <= noise(rule):
+                return exact
+    kept = " that keeps its pinned nodes" * bool(pins)
+    kept = kept or " that keeps its points on the boundary" * bool(boundary)
+    on = f" with {task.family} facets" * bool(task.family)
+    on += " on the element's space" * (task.space == "element")
+    raise ConvergenceError(
+        f"Newton's method found no rule of degree {task.degree}{on} near these {rule.npts} "
+        f"points{kept}. Check the degree, the shape and the convention with `verify`."
+    )
+
+
+def _edge_nodes(rule: Rule, task: _Task) -> list[tuple[int, np.ndarray, Any]]:
+    """Holds for the Gauss or Lobatto nodes on a polygon's edges, whether claimed or only seen."""
+    cell, table, holds = get_cell(rule.shape), np.array(rule.rows, dtype=object), []
+    claimed = task.family in ("gauss", "lobatto")
+    for facet, rows in enumerate(facet_nodes(rule) if cell.dim == 2 else ()):
+        along = partial(lambda facet, *x: facet_coordinates(cell, facet, x), facet)
+        points = np.transpose(along(*table[rows, :-1].T))
+        for family in [str(task.family)] if claimed else ["gauss", "lobatto"]:
+            exact = family_nodes(family, points, task.digits + SPARE_DIGITS)
+            reach = newton.FURTHEST if claimed else min(noise(rule), Decimal("1e-6"))
+            if exact is not None and np.abs(exact - points).max() <= reach:
+                (functional,) = newton.functionals(along, cell.dim)
+                holds += [(row, functional, x) for row, x in zip(rows, exact[:, 0])]
+    return holds
+
+
+def _facet_equations(rule: Rule, unknowns: newton.Unknowns, task: _Task) -> list[newton.Equations]:
+    """The equations on the facets, one of which suffices with symmetry. Sets the facet weights."""
+    cell = get_cell(rule.shape)
+    degree, parts = facet_degree(cell, task.degree), []
+    for facet, (nodes, _, weights) in enumerate(facet_rules(rule, degree)):
+        if not len(nodes):
+            raise ConvergenceError(f"No point of the rule lies on facet {facet + 1}.")
+        unknowns.values[unknowns.owners[nodes], newton.FACET_WEIGHT] = weights
+        if cell is not LINE and not (unknowns.symmetric and facet):
+            space = task.space if cell.shape == "hex" else "total"
+            parts.append(newton.facet_equations(unknowns, degree, space, facet, nodes))
+    return parts

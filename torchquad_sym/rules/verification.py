@@ -1,36 +1,41 @@
 """Measure a rule, trusting nothing that it says about itself."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_DEGREE, check_degree
-from torchquad_sym.rules.orbits import clusters
-from torchquad_sym.rules.polynomials import highest_degree, moment_errors
-from torchquad_sym.rules.rule import Rule, nearest_orbits, precision, resolution, slack
+from torchquad_sym.rules.conventions import UNIT_AXES
+from torchquad_sym.rules.exactness import Exactness, measure
+from torchquad_sym.rules.exactness import apparent_degree as apparent_degree
+from torchquad_sym.rules.facets import check_facet_rules
+from torchquad_sym.rules.limits import EXACT_BELOW, check_degree
+from torchquad_sym.rules.orbits import clusters, expand, expansion
+from torchquad_sym.rules.pins import check_pins
+from torchquad_sym.rules.rows import differences, float_text, name_point
+from torchquad_sym.rules.rule import Rule, boundary_width, nearest_orbits, precision, slack
+from torchquad_sym.rules.spaces import CustomSpace, check_facets, check_space
 
-# Rounding moves a weight by up to five units of `resolution`, and by the same amount in all 48
-# points of an orbit. This factor on the measured sensitivity covers both.
-ROUNDING_ALLOWANCE = 30
-# However few the digits, a larger error is a miss. The first degree that a good rule misses has
-# an error between about 0.01 and 3.
-LARGEST_ROUNDING = 3e-3
-# An error this far below the next degree's looks like wrong digits, and not like a missed degree.
-PLATEAU = 1e-3
 FEW_DIGITS = 14
 COINCIDENT = 1e-10
-MAX_WORK = 5e7  # points times polynomials in decimal arithmetic, about 15 s
+UNCHECKED = (
+    "functions not checked: the rule was made for a user's own functions; "
+    "pass their space to check it on them"
+)
 
 
 @dataclass(frozen=True)
 class Report:
     """What `verify` measured. It is true if the rule has no faults.
 
-    `errors[d]` is the norm of the rule's error on the orthonormal polynomials of degree d, up to
-    one degree past that reached or claimed. `degree` is -1 if even constants are missed.
+    `degree` is the total degree, and -1 if even constants are missed. `errors[d]` is the norm of
+    the rule's error on the orthonormal polynomials of degree d, up to one degree past that reached
+    or claimed. `element_degree` is the degree on the element's own space. Where measuring stopped
+    before the rule missed a degree, the matching `at_least` field is true.
     """
 
     shape: str
@@ -47,6 +52,16 @@ class Report:
     margin: float
     faults: tuple[str, ...]
     warnings: tuple[str, ...]
+    space: str = "total"  # on which the claimed degree was checked
+    degree_at_least: bool = False
+    element_degree: int = -1
+    element_degree_at_least: bool = False
+    space_error: float | None = None  # the largest relative error on a user's functions
+    facets: str | None = None  # the family that was checked
+    facet_degree: int | None = None  # the lowest that any facet reaches
+    facet_nodes: tuple[tuple[int, ...], ...] = ()  # for each facet, rows counted from 0
+    facet_weights: tuple[tuple[float, ...], ...] = ()  # the rule's own, or those solved for
+    pinned: tuple[int, ...] = ()  # the rows that are pinned nodes or their images
 
     def __bool__(self) -> bool:
         return not self.faults
@@ -56,63 +71,89 @@ def verify(
     rule: Rule,
     degree: int | None = None,
     *,
+    space: str | CustomSpace | None = None,
+    facets: str | None = None,
+    pin: Any = None,
     allow_negative: bool = False,
     allow_boundary: bool = False,
     allow_asymmetric: bool = False,
 ) -> Report:
     """Measure a rule's degree, weights, margin and symmetry, at the precision of its digits.
 
-    It is a fault to miss `degree`, which defaults to the rule's own claim, or not to be positive,
-    strictly interior and symmetric. Nothing allows a point outside the cell.
+    It is a fault to miss `degree` on `space`, which is "total", "element" or a `Space`, or not to
+    be positive, strictly interior and symmetric. Nothing allows a point outside the cell.
+
+    With `facets`, the points on each facet must carry a positive rule on "gauss", "lobatto" or
+    "free" nodes, whose weights are solved for if the rule has none. With `pin`, points (n, dim) on
+    the paper's cell, the rule must contain them and their images. Facet nodes and pinned nodes may
+    lie on the boundary. `degree`, `space` and `facets` default to the rule's own claims.
     """
     check_rule(rule)
     cell = get_cell(rule.shape)
     claimed = rule.degree if degree is None else check_degree(cell, degree)
-    with precision(rule.digits):
-        table = np.array(rule.rows, dtype=object)
-        errors, reached, apparent = _measure(cell, rule, table, claimed or 0)
-        margins = cell.margins(table[:, :-1])
-        # Short numbers such as 0.9 are exact, and far from the boundary.
-        edge = min(slack(rule) / 4, Decimal("1e-6"))
-        faults = _exactness_faults(cell, rule, errors, reached, apparent, claimed)
-    warnings = []
-    if apparent > reached and not faults:
-        nearly = (
-            f"nearly of degree {apparent}: the error is {max(errors[: apparent + 1]):.1e}; "
-            "if that degree is meant, some digits are wrong, so refine the rule at it"
-        )
-        warnings.append(_wrong_digits(rule, errors, apparent) if claimed is None else nearly)
-    if rule.digits < FEW_DIGITS and reached >= 0 and max(errors[: reached + 1]) > 1e-14:
-        warnings.append(f"too few digits: {rule.digits} do not fill a double; refine the rule")
+    name, functions = _choose_space(cell, rule, space)
+    family = rule.facet_family if facets is None else check_facets(cell, facets)
 
-    lightest, nearest = int(table[:, -1].argmin()), int(margins.argmin())
-    weight, margin = table[lightest, -1], margins[nearest]
-    if weight <= 0 and not allow_negative:
-        kind = "negative" if weight else "zero"
-        faults.append(f"{kind} weight: point {lightest + 1} has {float(weight):.3g}")
-    if margin < -edge:
-        faults.append(f"point outside: point {nearest + 1} has a margin of {margin:.3g}")
-    elif margin <= edge and not allow_boundary:
-        faults.append(f"point on the boundary: point {nearest + 1}")
-    if clusters(rule.points, COINCIDENT).max() + 1 < rule.npts:
-        faults.append("repeated point: two points coincide")
-    if rule.orbits is None and not allow_asymmetric:
-        faults.append(_asymmetry(rule))
+    total = measure(rule, claimed or 0)
+    element = total
+    if not cell.is_simplex:
+        element = measure(rule, claimed or 0 if name == "element" else 0, "element")
+    judged = element if name == "element" else total
+    faults, warnings = _judge_exactness(rule, judged, total, claimed, name)
+    more: dict[str, Any] = {}
+    if functions is not None:
+        more["space_error"] = error = float(functions.error(rule.shape, rule.points, rule.weights))
+        if not error <= functions.tolerance:
+            faults.append(
+                f"not exact on the functions: the largest relative error is {error:.1e}, "
+                f"and {functions.tolerance:.1e} passes"
+            )
+    elif "custom" in (name, rule.space):
+        warnings.append(UNCHECKED)
+    if family is not None:
+        on_degree = max(judged.apparent, 0) if claimed is None else claimed
+        checked = check_facet_rules(rule, family, on_degree, name)
+        faults += checked.faults
+        more["facet_degree"] = checked.degree
+        more["facet_nodes"] = tuple(tuple(r.nodes.tolist()) for r in checked.rules)
+        more["facet_weights"] = tuple(tuple(map(float, r.weights)) for r in checked.rules)
+    pinned, missing = (list(rule.pinned), []) if pin is None else check_pins(rule, pin)
+    faults += missing
+
+    table = np.array(rule.rows, dtype=object)
+    with precision(rule.digits):
+        margins = cell.margins(table[:, :-1])
+        if not allow_negative:
+            faults += _weight_faults(rule, table[:, -1])
+        may_touch = range(rule.npts) if allow_boundary or family else {*pinned, *rule.pinned}
+        faults += _place_faults(rule, margins, may_touch)
+        if rule.orbits is not None:
+            warnings += _uneven_digits(cell, rule, table)
+        elif not allow_asymmetric:
+            faults.append(_asymmetry(cell, rule))
+        interior = bool(margins.min() > boundary_width(rule))
     return Report(
         shape=rule.shape,
-        degree=reached,
+        degree=total.reached,
         npts=rule.npts,
-        positive=bool(weight > 0),
-        interior=bool(margin > edge),
+        positive=bool(table[:, -1].min() > 0),
+        interior=interior,
         symmetric=rule.orbits is not None,
         decomposition=rule.decomposition,
         digits=rule.digits,
-        errors=tuple(errors[: max(reached, apparent, claimed or 0) + 2]),
-        truncation=float(np.linalg.norm(np.array(errors[: reached + 2], dtype=float))),
-        min_weight=float(weight),
-        margin=float(margin),
+        errors=tuple(total.errors[: max(total.reached, total.apparent, claimed or 0) + 2]),
+        truncation=float(np.linalg.norm(np.array(total.errors[: total.reached + 2], dtype=float))),
+        min_weight=float(table[:, -1].min()),
+        margin=float(margins.min()),
         faults=tuple(faults),
         warnings=tuple(warnings),
+        space=name,
+        degree_at_least=total.at_least,
+        element_degree=element.reached,
+        element_degree_at_least=element.at_least,
+        facets=family,
+        pinned=tuple(pinned),
+        **more,
     )
 
 
@@ -122,97 +163,146 @@ def check_rule(rule: object) -> None:
         raise InputError(f"Expected a Rule, not {type(rule).__name__}.{hint}")
 
 
-def apparent_degree(rule: Rule) -> int:
-    """The degree that a rule was meant to have, even if some of its digits are wrong."""
-    return _survey(get_cell(rule.shape), rule, 0)[2]
+def _choose_space(cell: Cell, rule: Rule, space: object) -> tuple[str, CustomSpace | None]:
+    """The name of the space to check, and the user's functions if they were given."""
+    if isinstance(space, CustomSpace):
+        return "custom", space
+    if callable(space):
+        raise InputError("Wrap the function in a space: space=torchquad_sym.Space(function).")
+    return rule.space if space is None else check_space(cell, space), None
 
 
-def _by_degree(values: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.bincount(degrees, values**2))
-
-
-def _survey(cell: Cell, rule: Rule, claimed: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """In float64: each degree's error, its sensitivity to rounding, and the apparent degree."""
-    points, weights, step = rule.points, rule.weights, 1e-8
-    signs = np.random.default_rng(0).choice([-step, step], (rule.npts, cell.dim + 1))
-    limit = max(min(highest_degree(cell, rule.npts), MAX_DEGREE[cell.dim] + 1), claimed) + 1
-    top = min(limit, claimed + 2 if claimed else 12)
-    with np.errstate(all="ignore"):  # a point far outside may overflow
-        while True:
-            moments, scales, degrees = moment_errors(cell, top, points, weights)
-            errors = np.nan_to_num(_by_degree(moments * scales, degrees), nan=1e150, posinf=1e150)
-            if errors.max() > LARGEST_ROUNDING or top == limit:
-                break
-            top = min(limit, top + top // 2)
-        moved = moment_errors(cell, top, points + signs[:, :-1], weights + signs[:, -1])[0]
-        response = np.nan_to_num(_by_degree((moved - moments) * scales / step, degrees), posinf=0)
-    # Errors of one sign add up where random ones cancel.
-    sensitivity = np.maximum.accumulate(response) + rule.npts / float(cell.volume) ** 0.5
-    worst = np.maximum.accumulate(np.maximum(errors, 1e-16))
-    jumps = np.flatnonzero((worst[:-1] < PLATEAU * errors[1:]) & (errors[1:] > 1e-6))
-    jumps = jumps[worst[jumps] < LARGEST_ROUNDING]
-    apparent = max(_reached(errors, sensitivity, resolution(rule)), *jumps.tolist(), -1)
-    return errors, sensitivity, apparent
-
-
-def _reached(errors: np.ndarray, sensitivity: np.ndarray, unit: Decimal) -> int:
-    for degree, (error, factor) in enumerate(zip(errors[:-1], sensitivity)):
-        allowed = Decimal(ROUNDING_ALLOWANCE * factor) * unit
-        if Decimal(error) > allowed or error > LARGEST_ROUNDING:
-            return degree - 1
-    return len(errors) - 2
-
-
-def _measure(
-    cell: Cell, rule: Rule, table: np.ndarray, claimed: int
-) -> tuple[list[Decimal], int, int]:
-    """The error of each degree, the degree reached and the apparent degree."""
-    rough, sensitivity, apparent = _survey(cell, rule, claimed)
-    errors = np.array([Decimal(f"{error:.3e}") for error in rough.tolist()])
-    errors[apparent + 1 :] = [Decimal(repr(error)) for error in rough[apparent + 1 :].tolist()]
-    if rule.digits > DOUBLE_DIGITS:
-        top = max(apparent, int((np.maximum.accumulate(rough) < 1e-11).sum()) - 1, 0)
-        if rule.npts * (top + 1) ** cell.dim / cell.dim > 2 * MAX_WORK:
-            raise InputError(
-                f"A rule of {rule.npts:,} points and degree {top} is too large to verify at "
-                f"{rule.digits} digits. Round it to {DOUBLE_DIGITS} digits."
-            )
-        moments, scales, degrees = moment_errors(cell, top, table[:, :-1], table[:, -1])
-        squares = (moments * [Decimal(scale) for scale in scales]) ** 2
-        errors[: top + 1] = [squares[degrees == d].sum().sqrt() for d in range(top + 1)]
-    return errors.tolist(), _reached(errors, sensitivity, resolution(rule)), apparent
-
-
-def _wrong_digits(rule: Rule, errors: list[Decimal], degree: int) -> str:
-    return (
-        f"mistyped or padded digits: the error up to degree {degree} is "
-        f"{max(errors[: degree + 1]):.1e}, too much for {rule.digits} digits; refine the rule"
+def _judge_exactness(
+    rule: Rule, found: Exactness, total: Exactness, claimed: int | None, space: str
+) -> tuple[list[str], list[str]]:
+    """The faults and the warnings that follow from the degree `found` on `space`."""
+    if space == "custom" and claimed is None:  # not even constants need be integrated
+        return [], []
+    errors, reached, apparent = found.errors, found.reached, found.apparent
+    wrong_digits = (
+        f"mistyped or padded digits: the error up to degree {apparent} is "
+        f"{max(errors[: apparent + 1], default=0):.1e}, too much for {rule.digits} digits; "
+        "refine the rule"
     )
-
-
-def _exactness_faults(
-    cell: Cell, rule: Rule, errors: list[Decimal], reached: int, apparent: int, claimed: int | None
-) -> list[str]:
-    wanted = claimed or 0
-    if reached >= wanted:
-        return []
-    if apparent >= wanted:
-        return [_wrong_digits(rule, errors, apparent)]
+    faults, warnings = [], []
     doubt = f"; if rounded, {rule.digits} digits may be too few" * (rule.digits < EXACT_BELOW)
-    if apparent < 0:
-        return [
-            "wrong reference cell or a mistyped weight: the weights sum to "
-            f"{rule.weights.sum() / float(cell.volume):.6g} times the {cell.name}'s volume{doubt}"
-        ]
-    return [f"degree lower than claimed: it reaches {reached}, not {wanted}{doubt}"]
+    if reached >= (claimed or 0):
+        if apparent > reached:
+            nearly = (
+                f"nearly of degree {apparent}: the error is {max(errors[: apparent + 1]):.1e}; "
+                "if that degree is meant, some digits are wrong, so refine the rule at it"
+            )
+            warnings.append(wrong_digits if claimed is None else nearly)
+        elif found.noisy:
+            warnings.append(
+                f"noise in the last digits: the error is {max(errors[: reached + 1]):.1e}, more "
+                "than rounding explains; refine the rule"
+            )
+        if claimed is None and reached < total.reached:
+            warnings.append(
+                f"lower degree on the element's space: {reached}, against a total degree of "
+                f"{total.reached}; give the degree that you need"
+            )
+    elif apparent >= (claimed or 0):
+        faults.append(wrong_digits)
+    elif apparent < 0:
+        faults.append(_wrong_sum(rule, claimed) + doubt)
+    elif space == "element":
+        faults.append(
+            f"degree lower than claimed: on the element's space it reaches {reached}, not "
+            f"{claimed}; its total degree is {total.reached}{doubt}"
+        )
+    else:
+        faults.append(f"degree lower than claimed: it reaches {reached}, not {claimed}{doubt}")
+    if rule.digits < FEW_DIGITS and reached >= 0 and max(errors[: reached + 1]) > 1e-14:
+        warnings.append(f"too few digits: {rule.digits} do not fill a double; refine the rule")
+    return faults, warnings
 
 
-def _asymmetry(rule: Rule) -> str:
+def _wrong_sum(rule: Rule, claimed: int | None) -> str:
+    """The fault of weights that miss the volume, which may be all that is wrong with them."""
+    cell = get_cell(rule.shape)
+    ratio = float(rule.weights.sum()) / float(cell.volume)
+    summary = f"the weights sum to {ratio:.6g} times the {cell.name}'s volume"
+    if abs(ratio) > 1e-5 * np.abs(rule.weights).max():
+        scaled = Rule(rule.shape, rule.points, rule.weights / ratio, digits=min(rule.digits, 15))
+        # Symmetry alone gives degree 1, even to a rule with a mistyped weight.
+        if (degree := measure(scaled).reached) >= max(claimed or 2, 2 if rule.npts > 1 else 1):
+            return (
+                f"wrong scale of the weights: {summary}; the rule has degree {degree} once the "
+                f"weights are divided by {ratio:.6g}, which --normalise does"
+            )
+    return f"wrong reference cell or a mistyped weight: {summary}"
+
+
+def _weight_faults(rule: Rule, weights: np.ndarray) -> list[str]:
+    row = int(weights.argmin())
+    if weights[row] > 0:
+        return []
+    point = name_point(rule, row)
+    # A quotation has the file's own number, which may differ from that on the paper's cell.
+    value = "" if point.endswith(")") else f" has {float(weights[row]):.3g}"
+    return [f"{'negative' if weights[row] else 'zero'} weight: {point}{value}"]
+
+
+def _place_faults(rule: Rule, margins: np.ndarray, may_touch: Collection[int]) -> list[str]:
+    """Points outside the cell, on its boundary unless in `may_touch`, or on top of each other."""
+    faults, width, nearest = [], boundary_width(rule), int(margins.argmin())
+    touching = [row for row in np.flatnonzero(margins <= width).tolist() if row not in may_touch]
+    if margins[nearest] < -width:
+        margin = f"{margins[nearest]:.3g}"
+        faults.append(f"point outside: {name_point(rule, nearest)} has a margin of {margin}")
+    elif touching:
+        faults.append(f"point on the boundary: {name_point(rule, touching[0])}")
+    labels = clusters(rule.points, COINCIDENT)
+    if len(repeated := np.flatnonzero(np.bincount(labels)[labels] > 1)):
+        first, second = np.flatnonzero(labels == labels[repeated[0]])[:2].tolist()
+        pair = f"{name_point(rule, first)} and {name_point(rule, second)}"
+        faults.append(f"repeated point: {pair} coincide")
+    return faults
+
+
+def _odd_one_out(cell: Cell, rule: Rule, among: Any = slice(None)) -> str:
+    """Which point is furthest from the symmetric rule, and how far on its file's cell."""
     fit = nearest_orbits(rule)
-    if fit is None:
+    assert fit is not None
+    gaps = differences(rule, expand(cell, fit[0].orbits)[fit[0].places]).max(1)
+    row = int(np.arange(rule.npts)[among][gaps[among].argmax()])
+    return f"{name_point(rule, row)} differs from the rest of its orbit by {float_text(gaps[row])}"
+
+
+def _asymmetry(cell: Cell, rule: Rule) -> str:
+    if nearest_orbits(rule) is None:
         return "not symmetric: the points do not fall into orbits"
-    row = int(fit[1].argmax())
-    return (
-        f"not symmetric: point {row + 1} differs from the rest of its orbit by "
-        f"{fit[1][row]:.1e}, perhaps a mistyped digit"
-    )
+    return f"not symmetric: {_odd_one_out(cell, rule)}, perhaps a mistyped digit"
+
+
+def _uneven_digits(cell: Cell, rule: Rule, table: np.ndarray) -> list[str]:
+    """The warning for a symmetric rule that is further from symmetry than rounding would leave it.
+
+    Rounding keeps equal numbers equal: the weights of an orbit, and its coordinates that have the
+    same formula. A slanted map from the file's cell does not, so there only weights are compared.
+    """
+    fit = nearest_orbits(rule)
+    assert fit is not None
+    (orbits, places), uneven = fit[0], fit[1] > slack(rule)
+    upright = rule.source is None or rule.source.convention in UNIT_AXES
+    rows = iter(np.argsort(places).tolist())
+    for orbit in orbits:
+        groups: dict[bytes, list[tuple[int, Decimal]]] = {}
+        for formulas in expansion(cell, orbit.kind):
+            row = next(rows)
+            groups.setdefault(b"", []).append((row, table[row, -1]))
+            for axis, formula in enumerate(formulas if upright else ()):
+                # Only on a simplex does every convention treat all of the axes alike.
+                key = formula.tobytes() + bytes([0 if cell.is_simplex else axis])
+                groups.setdefault(key, []).append((row, table[row, axis]))
+        for group in groups.values():
+            usual = sorted(value for _, value in group)[len(group) // 2]
+            uneven[[row for row, value in group if value != usual]] = True
+    if not uneven.any():
+        return []
+    return [
+        "noise in the last digits: numbers that should be equal differ; "
+        f"{_odd_one_out(cell, rule, uneven)}; refine the rule"
+    ]
