@@ -4,13 +4,19 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 import torchquad_sym as tqs
 
 from . import options as opt
+from .getting import offers
+
+if TYPE_CHECKING:
+    from torchquad_sym.catalogue.lookup import Offer
+
+PRODUCTS_SHOWN = 20  # the last degree; products exist up to the limits
 
 
 def _print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
@@ -27,25 +33,50 @@ def duration(seconds: float) -> str:
 
 
 def catalogue(
-    shape: Annotated[str | None, Option("--shape", "-s", help="Only this cell.")] = None,
+    shapes: Annotated[
+        str | None, Option("--shape", "-s", help="Only these cells, as in tri,tet.")
+    ] = None,
+    degrees: Annotated[
+        str | None,
+        Option(
+            "--degree",
+            "-q",
+            help=f"Only these, as in 1-10. By default, products are shown to {PRODUCTS_SHOWN}.",
+        ),
+    ] = None,
+    space: opt.OfferedSpace = None,
+    facets: opt.OfferedFacets = None,
 ) -> None:
-    """Show the catalogue beside the best published point counts."""
-    from torchquad_sym.catalogue.lookup import entries, fewest
-    from torchquad_sym.catalogue.published import published_counts
-    from torchquad_sym.rules.cells import CELLS, get_cell
-
+    """Show the rules that get offers, beside the best published point counts."""
+    wanted = None if degrees is None else sorted(set(opt.parse_degrees(degrees)))
+    offered = offers("all" if shapes is None else shapes, space, facets)
+    if (shapes, space, facets) == (None, None, None):
+        offered = [offer for offer in offered if offer.entries]  # the catalogue's own cells
     rows = []
-    for name in CELLS if shape is None else [get_cell(shape).shape]:
-        known = entries(name)
-        for degree in range(1, known[-1].degree + 1):
-            entry, other = fewest(known, degree), published_counts().get((name, degree))
-            assert entry
-            older = [e.npts for e in known if e.degree == entry.degree and e != entry]
-            gap = f"{entry.npts - other.best:+}" if other and entry.npts != other.best else ""
-            theirs = (other.best, other.source) if other else (None, None)
-            also = f"also -n {', '.join(map(str, older))}" if older else ""
-            rows.append((name, degree, entry.npts, *theirs, gap, also))
+    for offer in offered:
+        last = offer.last_degree
+        shown = range(1, (min(last, PRODUCTS_SHOWN) if offer.is_product else last) + 1)
+        rows += [_catalogue_row(offer, degree) for degree in wanted or shown if degree <= last]
     _print_table(("shape", "degree", "points", "published", "source", "difference", ""), rows)
+
+
+def _catalogue_row(offer: "Offer", degree: int) -> tuple[object, ...]:
+    from torchquad_sym.catalogue.lookup import Product
+    from torchquad_sym.catalogue.published import published_counts
+
+    shape, choice = offer.cell.shape, offer.choose(degree)
+    if isinstance(choice, Product):  # the published counts are for total degree
+        return shape, degree, choice.npts, None, None, "", choice.kind
+    other = published_counts(offer.facets).get((shape, degree))
+    rivals = [entry for entry in offer.entries if entry.degree == choice.degree and entry != choice]
+    remarks = [
+        f"{choice.facets} nodes" if choice.facets != offer.facets else "",
+        f"also -n {', '.join(str(entry.npts) for entry in rivals)}" if rivals else "",
+        f"unreviewed: {other.unreviewed}" if other and other.unreviewed else "",
+    ]
+    theirs = (other.best, other.source) if other else (None, None)
+    gap = f"{choice.npts - other.best:+}" if other and choice.npts != other.best else ""
+    return shape, degree, choice.npts, *theirs, gap, "; ".join(filter(None, remarks))
 
 
 def status(store: Annotated[Path, Argument(metavar="FILE", help="A store.")]) -> None:

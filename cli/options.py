@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Option
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.names import CONVENTIONS, FORMATS
+from torchquad_sym.formats.names import CONVENTIONS, FORMATS, TYPES
 
 _SHAPES = "tri, quad, tet, pri, pyr or hex"
 _OUTPUT, _RUNNING = "Output", "Running"
@@ -34,7 +34,12 @@ Degree = Annotated[
 ]
 Shapes = Annotated[
     str,
-    Option("--shape", "-s", help=f"Cells, as in tri,tet, or all: {_SHAPES}.", show_default=False),
+    Option(
+        "--shape",
+        "-s",
+        help=f"A cell, a list like tri,tet, or all: line, {_SHAPES}.",
+        show_default=False,
+    ),
 ]
 Degrees = Annotated[str, Option("--degree", "-q", help="Degrees, as in 7, 1-20 or 4,6,8.")]
 Walltime = Annotated[
@@ -47,6 +52,17 @@ Walltime = Annotated[
         metavar="TIME",
         help="For the whole search: seconds, or as in 90s, 90m, 2h or 1:30:00.",
     ),
+]
+OfferedSpace = Annotated[
+    str | None,
+    Option(
+        help="What the degree means: total, the default, or element. With element, degree 2p is "
+        "exact for the mass and stiffness matrices of Lagrange elements of degree p."
+    ),
+]
+OfferedFacets = Annotated[
+    str | None,
+    Option(help="With a rule on each facet too, whose nodes are gauss, lobatto or free."),
 ]
 Seed = Annotated[int | None, Option(help="Of the random starts; by default a new one each time.")]
 Margin = Annotated[float, Option(help="Distance that polishing keeps from the boundary.")]
@@ -68,11 +84,21 @@ Format = Annotated[
 ]
 Convention = Annotated[
     str,
-    Option(help=f"Whose reference cell: {', '.join(CONVENTIONS)}.", rich_help_panel=_OUTPUT),
+    Option(
+        help=f"Whose reference cell: {', '.join(CONVENTIONS)}, or same as the input's.",
+        rich_help_panel=_OUTPUT,
+    ),
 ]
 Digits = Annotated[
     int | None,
     Option(help="Digits to write. A rule that has fewer is refined.", rich_help_panel=_OUTPUT),
+]
+Type = Annotated[
+    str | None,
+    Option(
+        help=f"Of the numbers in code: {', '.join(TYPES)}. The default is double.",
+        rich_help_panel=_OUTPUT,
+    ),
 ]
 
 Devices = Annotated[
@@ -98,10 +124,10 @@ def parse_shapes(text: str, everything: Iterable[str] | None = None) -> list[str
 
     `all` stands for `everything`, which defaults to every cell, the line included.
     """
-    from torchquad_sym.rules.cells import CELLS, get_cell
+    from torchquad_sym.rules.cells import ALL_CELLS, get_cell
 
     if text.strip().lower() == "all":
-        return list(dict.fromkeys(("line", *CELLS)) if everything is None else everything)
+        return list(ALL_CELLS if everything is None else everything)
     return list(dict.fromkeys(get_cell(name).shape for name in text.split(",")))
 
 

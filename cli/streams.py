@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torchquad_sym as tqs
+from torchquad_sym.formats.names import CODE
 
 from . import options as opt
 from .groups import Group
@@ -27,18 +28,19 @@ class Output(Group):
     format: opt.Format = None
     convention: opt.Convention = "paper"
     digits: opt.Digits = None
+    type: opt.Type = None
 
     def __post_init__(self) -> None:
-        from torchquad_sym.formats.writing.saving import check_output
+        from torchquad_sym.formats.writing.saving import Writer
         from torchquad_sym.storage.store import is_store
 
         if self.path == "-":
             self.path = None
-        check_output(self.path, self.format, self.convention, self.digits)
-        if self.format == "npz" and self.path is None and sys.stdout.isatty():
-            raise tqs.InputError("The npz format is binary. Write it to a file (-o) or a pipe.")
         if self.path and is_store(self.path):
             self.spare(Path(self.path))
+        self._writer = Writer(self.path, self.format, self.convention, self.digits, self.type, note)
+        if self.chosen_format == "npz" and self.path is None and sys.stdout.isatty():
+            raise tqs.InputError("The npz format is binary. Write it to a file (-o) or a pipe.")
 
     def spare(self, store: Path | None) -> None:
         """Refuse to write over a store, such as the one that the same command is about to make."""
@@ -49,33 +51,33 @@ class Output(Group):
 
     @property
     def chosen_format(self) -> str:
-        from torchquad_sym.formats.writing.saving import format_for
-
-        return (self.format or format_for(self.path or "-")).strip().lower()
+        return self._writer.format
 
     def check_many(self) -> None:
         """Fail now if more than one rule could not be written."""
-        from torchquad_sym.formats.writing.files import is_folder
+        self._writer.check_many()
 
-        if self.chosen_format == "pyfr" and not (self.path and is_folder(self.path)):
-            raise tqs.InputError("A PyFR file holds one rule. Write to a folder (-o FOLDER/).")
+    def write(
+        self, rules: Sequence["Rule"], checked: bool = False, lookup: str | None = None
+    ) -> None:
+        """Write rules, and say on standard error what refining or a false claim has changed.
 
-    def write(self, rules: Sequence["Rule"]) -> None:
-        from torchquad_sym.formats.writing.saving import render
-
+        `checked` is for rules that have just been verified. See `Writer.render`.
+        """
         if self.path is None:
-            content = render(rules, self.format or "table", self.convention, self.digits)
-            sys.stdout.buffer.write(content)
+            sys.stdout.buffer.write(self._writer.render(rules, checked, lookup))
             sys.stdout.buffer.flush()
         else:
-            options = {"format": self.format, "convention": self.convention, "digits": self.digits}
-            tqs.save(rules, self.path, **options)  # type: ignore[arg-type]
+            self._writer.save(rules, checked, lookup)
+        if self.chosen_format in CODE and self.type is None and (self.digits or 0) > 17:
+            advice = "" if self.chosen_format == "python" else " For more, pass --type quad."
+            note(f"Note: a double keeps about 16 of the {self.digits} digits.{advice}")
 
     def write_found(self, rules: Sequence["Rule"]) -> None:
         """Write what a search found. If that fails, print a plain table so that it is not lost."""
         try:
-            self.write(rules)
+            self.write(rules, checked=True)
         except (tqs.InputError, tqs.ConvergenceError):
             note("The rules cannot be written as asked. Here they are as a table.")
-            Output().write(rules)
+            Output().write(rules, checked=True)
             raise

@@ -27,7 +27,8 @@ def test_images(tmp_path, rules, kind, magic):
     matplotlib = pytest.importorskip("matplotlib")
     before = dict(dict.items(matplotlib.rcParams))
     faulty = Rule("tri", [[0, 2], [-0.5, 0]], [-1, 0])
-    plot([*rules.values(), faulty], tmp_path / f"rules.{kind}")
+    on_boundary = [get(shape, 3, facets="lobatto") for shape in ("line", "hex")]
+    plot([*rules.values(), faulty, *on_boundary], tmp_path / f"rules.{kind}")
     assert (tmp_path / f"rules.{kind}").read_bytes().startswith(magic)
     assert dict(dict.items(matplotlib.rcParams)) == before
 

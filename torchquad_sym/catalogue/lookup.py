@@ -123,6 +123,12 @@ class Product(NamedTuple):
     facets: str | None = None
     triangle: Entry | None = None
 
+    @property
+    def kind(self) -> str:
+        line = "Lobatto" if self.facets else "Gauss"
+        others = {"line": line, "pri": "triangle times Gauss", "pyr": "conical product"}
+        return others.get(self.shape, f"{line} product")
+
 
 Choice = Entry | Product
 

@@ -2,7 +2,9 @@
 
 from torchquad_sym.rules.conventions import ALIASES
 
-CODE = ("c", "fortran", "python")
-FORMATS = ("table", "csv", "json", "compact", "pyfr", "npz", *CODE)
+CODE = ("c", "c-source", "fortran", "fortran95", "python", "julia")
+FORMATS = ("table", "csv", "plain-csv", "json", "compact", "pyfr", "npz", *CODE)
+TYPES = ("float", "double", "long-double", "quad")  # of the numbers in code
 
 CONVENTIONS = tuple(ALIASES)
+SAME = "same"  # as a convention to write in: that of the file which the rule was read from

@@ -12,7 +12,7 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.formats.writing.files import PathLike, check_writable, path_text, write_file
 from torchquad_sym.formats.writing.saving import Rules, as_rules
 from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.rule import Rule, nearest_orbits
+from torchquad_sym.rules.rule import Rule, facet_nodes, nearest_orbits
 
 MAX_RULES = 16
 PANEL_INCHES = 5.0
@@ -40,7 +40,7 @@ def plot(rule: Rules, path: PathLike) -> None:
     """Draw a rule, or up to 16, to a png, svg or pdf file.
 
     Points of one orbit share a colour, and a point's area is in proportion to its weight. A point
-    whose weight is not positive is a cross.
+    on the boundary is a square, and one whose weight is not positive is a cross.
     """
     rules = as_rules(rule)
     if len(rules) > MAX_RULES:
@@ -77,8 +77,8 @@ def regular(cell: Cell, points: np.ndarray) -> np.ndarray:
 def _project(cell: Cell, points: np.ndarray) -> np.ndarray:
     """Right, up and towards the viewer, (n, 3)."""
     placed = regular(cell, points)
-    if cell.dim == 2:
-        return np.insert(placed, 2, 0, axis=1)
+    if cell.dim < 3:
+        return np.pad(placed, [(0, 0), (0, 3 - cell.dim)])
     turn, tilt = np.radians(_VIEWS[cell.shape])
     right = np.array([np.cos(turn), np.sin(turn), 0])
     towards = np.array([np.sin(turn) * np.cos(tilt), -np.cos(turn) * np.cos(tilt), np.sin(tilt)])
@@ -89,6 +89,9 @@ def _draw_cell(axes: Any, cell: Cell) -> None:
     """Faces that look at the viewer are clear. The edges behind them are dashed."""
     vertices = np.array(cell.vertices, dtype=float)
     corners = _project(cell, vertices)
+    if cell.dim == 1:
+        axes.plot(*corners[:, :2].T, color=_INK, linewidth=1.2, marker="|", markersize=12, zorder=1)
+        return
     touches = np.abs(np.array(cell.facets(*vertices.T))) < 1e-12  # (facets, vertices)
     # A facet's function grows inwards, so it falls towards the viewer if the facet is in front.
     design = np.insert(corners, 0, 1, axis=1)
@@ -137,23 +140,33 @@ def _draw(axes: Any, rule: Rule) -> None:
     _draw_cell(axes, cell)
     spots, weights, colours = _project(cell, rule.points), rule.weights, _colours(rule)
     shares = np.abs(weights) / (np.abs(weights).sum() or 1)
-    areas = np.maximum(shares * min(6000, 500 / (shares.max() or 1)), 3)  # in square points
+    # In square points. On a line the points stand closer, and they would hide each other.
+    room = 6000 if cell.dim > 1 else 20_000 / rule.npts
+    areas = np.maximum(shares * min(room, 500 / (shares.max() or 1)), 3)
+    on_boundary = np.isin(np.arange(rule.npts), np.concatenate(facet_nodes(rule)))
+    areas[on_boundary] = np.maximum(areas[on_boundary], 12)  # their weights are often tiny
     order = np.argsort(spots[:, 2], kind="stable")  # the farthest first
-    for marker, chosen in (("o", weights > 0), ("X", weights <= 0)):
-        shown = order[chosen[order]]
+    markers = np.where(weights <= 0, "X", np.where(on_boundary, "s", "o"))
+    for marker, layer in (("o", 2), ("s", 4), ("X", 4)):  # the cell's edges are in layer 3
+        shown = order[markers[order] == marker]
         axes.scatter(
             *spots[shown, :2].T,
-            s=areas[shown] if marker == "o" else np.maximum(areas[shown], 40),
+            s={"o": areas, "s": areas * np.pi / 4, "X": np.maximum(areas, 40)}[marker][shown],
             c=colours[shown],
             marker=marker,
             edgecolors=_INK,
             linewidths=0.5 if rule.npts < 1000 else 0.1,
-            zorder=2,
+            zorder=layer,
             clip_on=False,
         )
     degree = "" if rule.degree is None else f", degree {rule.degree}"
     orbits = "not symmetric" if rule.orbits is None else _count(len(rule.orbits), "orbit")
     title = f"{cell.name.capitalize()}{degree}: {_count(rule.npts, 'point')}, {orbits}"
+    claims = [
+        f"{rule.space} space" if rule.space != "total" else "",
+        f"{rule.facet_family} facets" if rule.facet_family else "",
+    ]
+    title = "\n".join(filter(None, [title, ", ".join(filter(None, claims))]))
     axes.set_title(title, color=_INK, fontsize=12)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.06)

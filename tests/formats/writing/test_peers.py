@@ -1,78 +1,12 @@
-"""What we export, in the compilers and libraries that it is meant for."""
+"""What we export, in the libraries that it is meant for."""
 
-import runpy
-import shutil
-import subprocess
+import json
 
 import numpy as np
 import pytest
 
-from torchquad_sym import dumps, refine, save
+from torchquad_sym import dumps, get, save, verify
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.rules.rule import relabel
-
-NAME = "tri_q5_n7_basix"
-INTEGRAL = 1 / 420  # of x²y³ on the unit triangle
-
-
-@pytest.fixture(scope="module")
-def awkward(rules, product):
-    """Namesakes, hostile provenance, numbers longer than a line, and thousands of points."""
-    noted = relabel(rules["tri"], provenance={"note": '*/ """\n#error injected\n'})
-    return [noted, refine(rules["tri"], 300), product("hex", 25), *rules.values()]
-
-
-def compile_and_run(folder, compiler, *arguments):
-    if not shutil.which(compiler):
-        pytest.skip(f"{compiler} is not installed")
-    flags = ["-pedantic", "-Wall", "-Werror", "-o", "main"]
-    subprocess.run([compiler, *flags, *arguments], cwd=folder, check=True)
-    output = subprocess.run([folder / "main"], capture_output=True, text=True, check=True)
-    return [float(word) for word in output.stdout.split()]
-
-
-def test_c(tmp_path, awkward, rules):
-    save(awkward, tmp_path / "rules.h", convention="basix")
-    save(rules["tri"], tmp_path / "other.h")
-    (tmp_path / "main.c").write_text(f"""
-#include <stdio.h>
-#include "rules.h"
-#include "rules.h"
-#include "other.h"
-int main(void) {{
-    double sum = 0;
-    for (int i = 0; i < {NAME}_2_npts; i++) {{
-        double x = {NAME}_2_points[i][0], y = {NAME}_2_points[i][1];
-        sum += {NAME}_2_weights[i] * x * x * y * y * y;
-    }}
-    printf("%.17g %.17g", sum, tri_q5_n7_weights[0]);
-}}
-""")
-    found = compile_and_run(tmp_path, "gcc", "-std=c99", "main.c")
-    assert found == pytest.approx([INTEGRAL, 0.45], rel=1e-14, abs=0)
-
-
-def test_fortran(tmp_path, awkward):
-    save(awkward, tmp_path / "rules.f90", convention="basix")
-    (tmp_path / "main.f90").write_text(f"""
-program main
-  use quadrature_rules
-  print *, sum({NAME}_weights * {NAME}_points(1, :)**2 * {NAME}_points(2, :)**3)
-  print *, sum({NAME}_2_weights * {NAME}_2_points(1, :)**2 * {NAME}_2_points(2, :)**3)
-  print *, sum(hex_q25_n2197_basix_weights * hex_q25_n2197_basix_points(3, :)**24)
-end program
-""")
-    found = compile_and_run(tmp_path, "gfortran", "-std=f2008", "rules.f90", "main.f90")
-    assert found == pytest.approx([INTEGRAL, INTEGRAL, 1 / 25], rel=1e-13, abs=0)
-    assert max(map(len, (tmp_path / "rules.f90").read_text().splitlines())) <= 132
-
-
-def test_python(tmp_path, awkward):
-    save(awkward, tmp_path / "rules.py", convention="basix")
-    names = runpy.run_path(tmp_path / "rules.py")
-    assert sum(name.endswith("_weights") for name in names) == len(awkward)
-    pairs = zip(names[f"{NAME}_points"], names[f"{NAME}_weights"])
-    assert sum(w * x**2 * y**3 for (x, y), w in pairs) == pytest.approx(INTEGRAL, rel=1e-14, abs=0)
 
 
 def test_pyfr_finds_and_reads_our_file(tmp_path, rule):
@@ -124,3 +58,58 @@ def test_scikit_fem_converges_at_the_expected_rate(rules):
         judge = skfem.Basis(mesh, element, intorder=8)
         errors.append(square.assemble(judge, u=judge.interpolate(skfem.solve(*system))) ** 0.5)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.1)
+
+
+# The points of the rule of degree 2p that we must not exceed, for p = 1 to 4.
+ELEMENT_POINTS = {
+    "interval": (2, 3, 4, 5),
+    "triangle": (3, 6, 12, 16),
+    "quadrilateral": (4, 9, 16, 25),
+    "tetrahedron": (4, 14, 24, 46),
+    "prism": (6, 18, 48, 80),
+    "pyramid": (8, 27, 64, 125),
+    "hexahedron": (8, 27, 64, 125),
+}
+
+
+def matrix_errors(name, p, rule):
+    """Of the mass matrix, and of the integrals of all products of two first derivatives."""
+    basix = pytest.importorskip("basix")
+    cell, variant = basix.CellType[name], basix.LagrangeVariant.equispaced
+    element = basix.create_element(basix.ElementFamily.P, cell, p, variant)
+
+    def matrices(points, weights):
+        table = element.tabulate(1, points)[..., 0].transpose(1, 0, 2)
+        parts = table[:, 0], table[:, 1:].reshape(len(weights), -1)
+        return [part.T * weights @ part for part in parts]
+
+    exact = matrices(*basix.make_quadrature(cell, 2 * p + 4, basix.QuadratureType.gauss_jacobi))
+    return [abs(a - b).max() / abs(b).max() for a, b in zip(matrices(*rule.on("basix")), exact)]
+
+
+@pytest.mark.parametrize("name", ELEMENT_POINTS)
+def test_element_rules_assemble_basix_matrices_exactly(name):
+    for p, most in enumerate(ELEMENT_POINTS[name], 1):
+        rule = get(name, 2 * p, space="element")
+        assert rule.npts <= most and max(matrix_errors(name, p, rule)) < 1e-12
+
+
+@pytest.mark.parametrize("name", ["quadrilateral", "prism", "pyramid", "hexahedron"])
+def test_verify_fails_the_rules_of_total_degree_that_miss_those_matrices(name):
+    verdicts = []
+    for p in range(1, 5):
+        rule = get(name, 2 * p)
+        verdicts.append(bool(verify(rule, 2 * p, space="element")))
+        assert verdicts[-1] == (max(matrix_errors(name, p, rule)) < 1e-12)
+    assert not any(verdicts[1:])
+
+
+@pytest.mark.parametrize(
+    "name", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+)
+def test_facets_are_numbered_as_in_basix(facet_rules, name):
+    basix = pytest.importorskip("basix")
+    rule = facet_rules.get(get_cell(name).shape) or get(name, 3, facets="lobatto")
+    [written] = json.loads(dumps(rule, "json", convention="basix"))["rules"]
+    corners, topology = (f(basix.CellType[name]) for f in (basix.geometry, basix.topology))
+    assert [facet["vertices"] for facet in written["facets"]] == corners[topology[-2]].tolist()

@@ -9,7 +9,8 @@ import pytest
 
 from torchquad_sym import ConvergenceError, InputError, Rule, dumps, load, refine, save, verify
 from torchquad_sym.formats.names import CONVENTIONS, FORMATS
-from torchquad_sym.formats.writing.saving import check_output, format_for, render
+from torchquad_sym.formats.writing.saving import Writer, render
+from torchquad_sym.formats.writing.suffixes import format_for
 from torchquad_sym.rules.rule import relabel
 
 
@@ -89,6 +90,25 @@ def test_format_for():
     assert list(map(format_for, names)) == formats
 
 
+def test_a_name_gets_what_it_promises_or_is_refused(tmp_path, rules):
+    names = ["a.hxx", "a.hh", "a.c", "a.cu", "a.f95", "a.jl"]
+    assert list(map(format_for, names)) == ["c", "c", "c-source", "c-source", "fortran95", "julia"]
+    for name, advice in [("a.npy", r"\.npz"), ("a.PNG", "plot"), ("a.f", "free form")]:
+        with pytest.raises(InputError, match=advice):
+            save(rules["tri"], tmp_path / name)
+    assert not list(tmp_path.iterdir())
+    save(rules["tri"], tmp_path / "a.npy", format="table")
+    assert load(tmp_path / "a.npy") == [rules["tri"]]
+
+
+@pytest.mark.parametrize(
+    ("format", "type"), [("c", "half"), ("table", "quad"), ("python", "float")]
+)
+def test_types_are_for_compiled_code(rules, format, type):
+    with pytest.raises(InputError, match=type):
+        dumps(rules["tri"], format, type=type)
+
+
 def test_save_keeps_links_and_modes(tmp_path, rules):
     target, link, plain = tmp_path / "rule.txt", tmp_path / "link.txt", tmp_path / "plain"
     save(rules["tri"], target)
@@ -136,15 +156,16 @@ def test_standard_output_is_appended_to_with_no_heavy_import(tmp_path):
 
 def test_pyfr_folders(tmp_path, rules):
     negative = Rule("tri", [[0, 0]], [-1], degree=0)
-    save([rules["tri"], rules["tri"], negative], tmp_path, format="pyfr")
+    with pytest.warns(UserWarning, match="Rule 3 of 3.*no degree"):
+        save([rules["tri"], rules["tri"], negative], tmp_path, format="pyfr")
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "torchquad-sym-2-n7-d5-sp.txt",
-        "torchquad-sym-n1-d0.txt",
+        "torchquad-sym-n1.txt",
         "torchquad-sym-n7-d5-sp.txt",
     ]
     save(rules.values(), f"{tmp_path}/all/", format="pyfr")
     assert {p.parent.name: load(p)[0] for p in tmp_path.glob("all/*/*")} == rules
-    with pytest.raises(InputError, match="one rule, not 6"):
+    with pytest.raises(InputError, match="one rule"):
         dumps(rules.values(), "pyfr")
 
 
@@ -163,9 +184,9 @@ def test_pyfr_folders(tmp_path, rules):
     ],
 )
 def test_check_output(tmp_path, name, format, convention, digits, message):
-    check_output(tmp_path / "fine.txt", "table", "paper", None)
+    Writer(tmp_path / "fine.txt", "table", "paper", None)
     with pytest.raises(InputError, match=message):
-        check_output(f"{tmp_path}/{name}", format, convention, digits)
+        Writer(f"{tmp_path}/{name}", format, convention, digits)
     assert not list(tmp_path.iterdir())
 
 

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchquad_sym.formats.conventions import Sheet
-from torchquad_sym.formats.document import write_document
+from torchquad_sym.formats.document import version_for, write_document
+from torchquad_sym.formats.writing.facets import written_facets
 
 
 def named_arrays(tables: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
@@ -19,9 +20,25 @@ def named_arrays(tables: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     return arrays
 
 
+def _claims(sheet: Sheet) -> dict[str, np.ndarray]:
+    """Arrays for what version 2 added. Facets of unequal sizes are in the document alone."""
+    rule, facets = sheet.rule, written_facets(sheet)
+    arrays = {"space": np.array(rule.space)} if version_for(rule) > 1 else {}
+    if rule.pinned:
+        arrays["pinned"] = np.array(rule.pinned)
+    if len({len(facet.nodes) for facet in facets}) == 1:
+        arrays["facet_vertices"] = np.array([facet.vertices for facet in facets], dtype=float)
+        arrays["facet_nodes"] = np.array([facet.nodes for facet in facets])
+        arrays["facet_weights"] = np.array([facet.weights for facet in facets], dtype=float)
+    return arrays
+
+
 def write_archive(sheets: Sequence[Sheet]) -> bytes:
     """What `numpy.savez` would write, without the time of day."""
     arrays = named_arrays([np.array(sheet.rows, dtype=float) for sheet in sheets])
+    for index, sheet in enumerate(sheets):
+        suffix = f"_{index}" if len(sheets) > 1 else ""
+        arrays |= {name + suffix: array for name, array in _claims(sheet).items()}
     arrays["document"] = np.array(write_document(sheets).encode())
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:

@@ -4,6 +4,7 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Sheet, spell
+from torchquad_sym.formats.document import version_for
 from torchquad_sym.formats.reading.compact import MISSED, Moments
 from torchquad_sym.formats.writing.tables import header
 from torchquad_sym.rules.rule import precision, round_row, slack
@@ -12,6 +13,11 @@ from torchquad_sym.rules.rule import precision, round_row, slack
 def write_compact(sheet: Sheet) -> str:
     """Refuses a rule that would not read back, since the reader has only the points to go by."""
     rule, cell = sheet.rule, sheet.cell
+    if version_for(rule) > 1:
+        raise InputError(
+            "The compact format is polyquad's. It has no line, no space but total degree, no facet "
+            "rules and no pinned points. Choose another format."
+        )
     if rule.orbits is None or rule.decomposition is None:
         raise InputError("The compact format holds symmetric rules only, and this one is not.")
     if rule.degree is None:

@@ -1,32 +1,28 @@
 """Write rules in any format and convention, without passing a digit through a float."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from torchquad_sym.errors import InputError
-from torchquad_sym.formats.conventions import EXTRA_DIGITS, Sheet, get_convention, make_sheet
+from torchquad_sym.errors import ConvergenceError, InputError
+from torchquad_sym.formats.conventions import Sheet, make_sheet
 from torchquad_sym.formats.document import write_document
-from torchquad_sym.formats.names import CODE, FORMATS
+from torchquad_sym.formats.names import CODE, FORMATS, SAME, TYPES
 from torchquad_sym.formats.reading.tables import pyfr_claims
-from torchquad_sym.formats.writing import files, source, tables
+from torchquad_sym.formats.writing import c, claims, files, fortran, scripts, tables
 from torchquad_sym.formats.writing.archive import write_archive
+from torchquad_sym.formats.writing.code import NUMBER_TYPES, Program, make_lookups, name_rules
 from torchquad_sym.formats.writing.compact import write_compact
 from torchquad_sym.formats.writing.files import PathLike
-from torchquad_sym.rules.limits import EXACT_BELOW, MAX_DIGITS, check_digits
-from torchquad_sym.rules.refinement import refine
-from torchquad_sym.rules.rule import Rule, precision
+from torchquad_sym.formats.writing.suffixes import format_for
+from torchquad_sym.rules.conventions import get_convention
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, check_digits
+from torchquad_sym.rules.rule import Rule, precision, relabel
 
 Rules = Rule | Iterable[Rule]
+LONG_DIGITS = 38  # that a rule is refined to for a type longer than double
 
-_SUFFIXES = {
-    ".csv": "csv",
-    ".json": "json",
-    ".npz": "npz",
-    ".py": "python",
-    **dict.fromkeys((".c", ".h", ".cc", ".cpp", ".hpp"), "c"),
-    **dict.fromkeys((".f90", ".f95", ".f03", ".f08"), "fortran"),
-}
 _ONE_BY_ONE: dict[str, Callable[[Sheet], str]] = {
     "table": tables.write_table,
     "csv": tables.write_csv,
@@ -35,23 +31,38 @@ _ONE_BY_ONE: dict[str, Callable[[Sheet], str]] = {
 }
 _ALL_AT_ONCE: dict[str, Callable[[Sequence[Sheet]], str]] = {
     "json": write_document,
-    "c": source.write_c,
-    "fortran": source.write_fortran,
-    "python": source.write_python,
+    "plain-csv": tables.write_plain_csv,
+}
+_CODE: dict[str, Callable[[Program], str]] = {
+    "c": c.write_header,
+    "c-source": c.write_source,
+    "fortran": fortran.write_fortran,
+    "fortran95": fortran.write_fortran95,
+    "python": scripts.write_python,
+    "julia": scripts.write_julia,
 }
 
 
 def dumps(
-    rules: Rules, format: str = "table", *, convention: str = "paper", digits: int | None = None
+    rules: Rules,
+    format: str = "table",
+    *,
+    convention: str = "paper",
+    digits: int | None = None,
+    type: str | None = None,
 ) -> str:
     """The text of a rule, or of several, on the reference cell of `convention`.
 
     By default every digit is kept. Fewer `digits` are rounded once, after conversion. For more
     than a rule has it is refined, which raises `ConvergenceError` if it is not nearly exact.
+    `type` is that of the numbers in code: "float", "double", "long-double" or "quad".
+
+    A claim that a rule does not meet is replaced by what it does meet, with a warning.
     """
-    if _check_options(format, convention, digits)[0] == "npz":
+    writer = Writer(None, format, convention, digits, type)
+    if writer.format == "npz":
         raise InputError("The npz format is not text. Write it to a file with `save`.")
-    return render(rules, format, convention, digits).decode()
+    return writer.render(rules).decode()
 
 
 def save(
@@ -61,70 +72,20 @@ def save(
     format: str | None = None,
     convention: str = "paper",
     digits: int | None = None,
+    type: str | None = None,
 ) -> None:
     """Write what `dumps` gives, or an npz file, atomically. The suffix implies the format.
 
     With `format="pyfr"`, a folder gets one file a rule, named as PyFR expects.
     """
-    format = format_for(path) if format is None else format
-    check_output(path, format, convention, digits)
-    if not files.is_folder(path):
-        files.write_file(path, render(rules, format, convention, digits))
-        return
-    sheets = _sheets(as_rules(rules), "pyfr", "paper", digits)
-    mixed = len({sheet.rule.shape for sheet in sheets}) > 1  # PyFR's names do not tell the shape
-    copies: Counter[Path] = Counter()
-    for sheet in sheets:
-        folder = Path(path, sheet.rule.shape if mixed else "")
-        with files.explained(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        first = folder / tables.pyfr_name(sheet.rule)
-        copies[first] += 1
-        name = tables.pyfr_name(sheet.rule, copies[first])
-        files.write_file(folder / name, tables.write_rows(sheet).encode())
+    Writer(files.path_text(path), format, convention, digits, type).save(rules)
 
 
 def render(
     rules: Rules, format: str = "table", convention: str = "paper", digits: int | None = None
 ) -> bytes:
     """The content of a file in any format."""
-    format, convention = _check_options(format, convention, digits)
-    listed = as_rules(rules)
-    if format == "pyfr" and len(listed) > 1:
-        raise InputError(
-            f"A PyFR file holds one rule, not {len(listed)}. Write to a folder (-o FOLDER/) to "
-            "get a file for each."
-        )
-    sheets = _sheets(listed, format, convention, digits)
-    if format == "npz":
-        return write_archive(sheets)
-    if format in _ALL_AT_ONCE:
-        return _ALL_AT_ONCE[format](sheets).encode()
-    return "\n".join(map(_ONE_BY_ONE[format], sheets)).encode()
-
-
-def format_for(path: PathLike) -> str:
-    """The format that a file's name implies: `table`, unless it is plainly another."""
-    name = Path(files.path_text(path))
-    return "pyfr" if pyfr_claims(name.name) else _SUFFIXES.get(name.suffix.lower(), "table")
-
-
-def check_output(
-    path: PathLike | None,
-    format: str | None = None,
-    convention: str = "paper",
-    digits: int | None = None,
-) -> None:
-    """Raise `InputError` now for what would stop any rule from being written later."""
-    if format is None:
-        format = "table" if path is None else format_for(path)
-    format, _ = _check_options(format, convention, digits)
-    if path is None:
-        return
-    if format == "pyfr" and files.is_folder(files.path_text(path)):
-        files.check_folder(path)
-    else:
-        files.check_writable(path)
+    return Writer(None, format, convention, digits).render(rules)
 
 
 def as_rules(rules: Rules) -> list[Rule]:
@@ -138,35 +99,158 @@ def as_rules(rules: Rules) -> list[Rule]:
     return [item for item in listed if isinstance(item, Rule)]
 
 
-def _check_options(format: object, convention: object, digits: object) -> tuple[str, str]:
-    name = format.strip().lower() if isinstance(format, str) else ""
-    if name not in FORMATS:
-        raise InputError(f"Unknown format {format!r}. Choose from {', '.join(FORMATS)}.")
-    main = get_convention(convention)
-    if name in ("compact", "pyfr") and main != "paper":
+def _choice(what: str, value: object, choices: Sequence[str]) -> str:
+    name = value.strip().lower() if isinstance(value, str) else ""
+    if name not in choices:
+        raise InputError(f"Unknown {what} {value!r}. Choose from {', '.join(choices)}.")
+    return name
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=5)  # at the line that called `dumps`
+
+
+class Writer:
+    """Where and how to write. Making one raises `InputError` for what would stop any rule later.
+
+    `notify` gets a sentence whenever what is written differs from what was given.
+    """
+
+    def __init__(
+        self,
+        path: PathLike | None = None,
+        format: str | None = None,
+        convention: str = "paper",
+        digits: int | None = None,
+        type: str | None = None,
+        notify: Callable[[str], None] = _warn,
+    ) -> None:
+        asked = None if format is None else _choice("format", format, FORMATS)
+        self.path, self.notify = path, notify
+        self.format = (asked or "table") if path is None else format_for(path, asked)
+        same = isinstance(convention, str) and convention.strip().lower() == SAME
+        self.convention = SAME if same else self._checked(get_convention(convention))
+        self.digits = None if digits is None else check_digits(digits)
+        self.type = "double" if type is None else _choice("type", type, TYPES)
+        if self.type != "double" and (self.format not in CODE or self.format == "python"):
+            raise InputError(
+                f"The type {self.type} is for C, Fortran and Julia, not for the {self.format} "
+                "format. Choose the digits with --digits."
+            )
+        self.to_folder = self.format == "pyfr" and path is not None and files.is_folder(path)
+        if path is not None:
+            (files.check_folder if self.to_folder else files.check_writable)(path)
+
+    def check_many(self) -> None:
+        """Raise `InputError` if more than one rule could not be written."""
+        if self.format == "pyfr" and not self.to_folder:
+            raise InputError(
+                "A PyFR file holds one rule. Write to a folder (-o FOLDER/) to get a file for each."
+            )
+
+    def render(self, rules: Rules, checked: bool = False, lookup: str | None = None) -> bytes:
+        """The content of the file.
+
+        `checked` vouches for the rules' claims, so that they are not measured again. `lookup`
+        names the job of code's lookup, which one rule alone would not get.
+        """
+        listed = as_rules(rules)
+        if len(listed) > 1:
+            self.check_many()
+        sheets = self._sheets(listed, checked)
+        if self.format == "npz":
+            return write_archive(sheets)
+        if self.format in _CODE:
+            named = name_rules(sheets)
+            program = Program(named, make_lookups(named, lookup), self.type)
+            return _CODE[self.format](program).encode()
+        if self.format in _ALL_AT_ONCE:
+            return _ALL_AT_ONCE[self.format](sheets).encode()
+        if self.format == "pyfr" and self.path is not None:
+            _check_pyfr_name(Path(self.path).name, sheets[0].rule)
+        return "\n".join(map(_ONE_BY_ONE[self.format], sheets)).encode()
+
+    def save(self, rules: Rules, checked: bool = False, lookup: str | None = None) -> None:
+        """Write what `render` gives to the path, or a file for each rule to PyFR's folder."""
+        assert self.path is not None
+        if not self.to_folder:
+            files.write_file(self.path, self.render(rules, checked, lookup))
+            return
+        sheets = self._sheets(as_rules(rules), checked)
+        mixed = len({sheet.rule.shape for sheet in sheets}) > 1  # PyFR's names tell no shape
+        copies: Counter[Path] = Counter()
+        for sheet in sheets:
+            folder = Path(self.path, sheet.rule.shape if mixed else "")
+            with files.explained(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+            first = folder / tables.pyfr_name(sheet.rule)
+            copies[first] += 1
+            name = tables.pyfr_name(sheet.rule, copies[first])
+            files.write_file(folder / name, tables.write_rows(sheet).encode())
+
+    def _checked(self, convention: str) -> str:
+        if self.format in ("compact", "pyfr") and convention != "paper":
+            raise InputError(
+                f"The {self.format} format is always on the paper's cells. Leave out the "
+                f"convention {convention!r}, or choose another format."
+            )
+        return convention
+
+    def _sheets(self, rules: Sequence[Rule], checked: bool) -> list[Sheet]:
+        sheets = []
+        for number, rule in enumerate(rules, 1):
+            where = f"Rule {number} of {len(rules)}: " if len(rules) > 1 else ""
+            try:
+                with precision(0):  # whatever the caller's decimal context
+                    sheet, remarks = self._sheet(rule, checked)
+            except (ConvergenceError, InputError) as error:
+                raise type(error)(f"{where}{error}") from None
+            sheets.append(sheet)
+            for remark in remarks:
+                self.notify(where + remark)
+        return sheets
+
+    def _sheet(self, rule: Rule, checked: bool) -> tuple[Sheet, list[str]]:
+        """A rule with the digits asked for and no false claim, and what that changed."""
+        convention, digits, number = self.convention, self.digits, NUMBER_TYPES[self.type]
+        if convention == SAME:
+            convention = self._checked(_convention_read(rule))
+        is_long = number.digits > DOUBLE_DIGITS
+        if digits is None and is_long and rule.digits < number.digits:
+            digits = LONG_DIGITS
+        given, (rule, remarks) = rule, claims.with_digits(rule, digits, convention)
+        # Refining has verified its result, and the compact format refuses a false degree itself.
+        if rule is given and not checked and self.format != "compact":
+            read_back = self.format not in (*CODE, "pyfr", "plain-csv")
+            rule, more = claims.with_true_claims(rule, lenient=read_back, in_full=is_long)
+            remarks += more
+        if self.format == "pyfr" and rule.exact_facet_weights:
+            remarks.append("A PyFR file has no place for the facet weights, so they are left out.")
+        # Code is not read back, so it needs no spare digits. But short numbers such as 0.5 may be
+        # exact, and rounding their images would spoil them.
+        if digits is None and self.format in CODE and rule.digits >= EXACT_BELOW:
+            digits = rule.digits
+        return make_sheet(rule, convention, digits), remarks
+
+
+def _convention_read(rule: Rule) -> str:
+    try:
+        return "paper" if rule.source is None else get_convention(rule.source.convention)
+    except InputError:
         raise InputError(
-            f"The {name} format is always on the paper's cells. Leave out the convention "
-            f"{convention!r}, or choose another format."
-        )
-    if digits is not None:
-        check_digits(digits)
-    return name, main
+            "The file's reference cell is none that we can write. Name a convention."
+        ) from None
 
 
-def _sheets(rules: Sequence[Rule], format: str, convention: str, digits: int | None) -> list[Sheet]:
-    sheets = []
-    with precision(0):  # whatever the caller's decimal context
-        for rule in rules:
-            wanted = None if digits is None else check_digits(digits)
-            if wanted is None and format in CODE:  # code is not read back, so it needs no spares
-                wanted = _code_digits(rule)
-            elif wanted is not None and wanted > rule.digits:
-                spare = 0 if convention == "paper" else 2 * EXTRA_DIGITS
-                rule = refine(rule, min(wanted + spare, MAX_DIGITS))
-            sheets.append(make_sheet(rule, convention, wanted))
-    return sheets
-
-
-def _code_digits(rule: Rule) -> int | None:
-    """Short numbers such as 0.5 may be exact, and rounding their images would spoil them."""
-    return rule.digits if rule.digits >= EXACT_BELOW else None
+def _check_pyfr_name(name: str, rule: Rule) -> None:
+    """PyFR believes what a file's name says, and this name is the user's."""
+    if stated := pyfr_claims(name):
+        npts, degree = int(stated["npts"]), int(stated["degree"])
+        if npts != rule.npts or (
+            degree > (rule.degree or -1)
+            and claims.with_true_claims(relabel(rule, degree=degree, space="total", facets=None))[1]
+        ):
+            raise InputError(
+                f"The name {name} claims {npts} points and degree {degree}, which this rule does "
+                f"not have. Call it {tables.pyfr_name(rule)}."
+            )

@@ -1,5 +1,7 @@
 """Rules as rows of `x y [z] weight`: plain tables, CSV and PyFR's files."""
 
+import csv
+import io
 from collections.abc import Sequence
 
 from torchquad_sym.formats.conventions import Row, Sheet, spell
@@ -55,6 +57,21 @@ def write_csv(sheet: Sheet) -> str:
     """The names come first, since that is the only line where most readers look for them."""
     rows = "".join(",".join(map(spell, row)) + "\n" for row in _full_rows(sheet))
     return f"{','.join(_column_names(sheet))}\n{header(sheet)}{rows}"
+
+
+def write_plain_csv(sheets: Sequence[Sheet]) -> str:
+    """A row of names, and then data alone. Several rules get columns that tell them apart."""
+    used = {name for sheet in sheets for name in _column_names(sheet)}
+    names = [name for name in ("x", "y", "z", "weight", "facet_weight") if name in used]
+    labels = ["rule", "shape", "degree", "space"] if len(sheets) > 1 else []
+    text = io.StringIO()
+    table = csv.DictWriter(text, labels + names, extrasaction="ignore", lineterminator="\n")
+    table.writeheader()
+    for number, sheet in enumerate(sheets, 1):
+        rule, columns = sheet.rule, _column_names(sheet)
+        label = {"rule": number, "shape": rule.shape, "degree": rule.degree, "space": rule.space}
+        table.writerows(label | dict(zip(columns, map(spell, row))) for row in _full_rows(sheet))
+    return text.getvalue()
 
 
 def pyfr_name(rule: Rule, copy: int = 1) -> str:
