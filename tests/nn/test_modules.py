@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -26,7 +27,8 @@ def doubles(values):
 
 
 def test_the_public_names():
-    assert tqs.nn.__all__ == ["LearnableRule", "Quadrature", "WeightedRule"]
+    names = ["FacetQuadrature", "LearnableRule", "Quadrature", "Tabulation", "WeightedRule"]
+    assert tqs.nn.__all__ == names
 
 
 @pytest.mark.parametrize("kind", [Quadrature, WeightedRule])
@@ -81,10 +83,51 @@ def test_a_state_of_version_1_loads(kind):
     torch.testing.assert_close(dict(layer.state_dict()), state)
 
 
+@every_layer
+def test_a_file_that_the_first_release_saved_loads(kind):
+    saved = torch.load(Path(__file__).parent / "data/states-0.1.0.pt", weights_only=True)
+    saved = saved[kind.__name__]
+    layer = kind(saved["shape"], 1)
+    layer.load_state_dict(saved["state"])
+    if kind is WeightedRule:
+        found = layer(lambda x: 1 + x.square().sum(-1))
+    else:
+        found = layer.points_and_weights()
+    torch.testing.assert_close(torch.column_stack(found), saved["rule"], atol=1e-11, rtol=0)
+    torch.testing.assert_close(dict(layer.state_dict()), dict(saved["state"]), atol=0, rtol=0)
+
+
+def test_a_state_carries_what_its_rule_is_exact_for_and_leaves_the_ordering():
+    rule, layer = tqs.get("quad", 3, facets="lobatto"), Quadrature("quad", 1, ordering="gmsh")
+    state = Quadrature(rule).state_dict()
+    assert state["_extra_state"][0] == 2  # which the first release refuses
+    layer.load_state_dict(state)
+    claims = "space='element', facets='lobatto', ordering='gmsh'"
+    assert repr(layer) == f"Quadrature('quad', degree=3, npts=9, {claims})"
+    layer.load_state_dict(Quadrature("quad", 4).state_dict())
+    assert (layer.space, layer.facet_family, layer.ordering) == ("total", None, "gmsh")
+
+
+@pytest.mark.parametrize("kind", [LearnableRule, WeightedRule])
+def test_layers_that_move_points_refuse_what_they_would_lose(kind):
+    plain = tqs.get("tri", 2)
+    for rule, message in [
+        (tqs.get("quad", 4, space="element"), "lose its exactness on the element space"),
+        (tqs.get("quad", 3, facets="lobatto"), "rules on its facets"),
+        (tqs.Rule("tri", plain.points, plain.weights, space="custom"), "custom space"),
+        (tqs.Rule("tri", plain.points, plain.weights, pinned=[0, 1, 2]), "pinned points"),
+        (tqs.get("line", 3), "no line cell"),
+    ]:
+        with pytest.raises(tqs.InputError, match=message):
+            kind(rule, 2)
+
+
 @pytest.mark.parametrize(
     ("kind", "change", "message"),
     [
-        (Quadrature, {"_extra_state": torch.tensor([2, 2, 3, 5])}, "reads version 1"),
+        (Quadrature, {"_extra_state": torch.tensor([3, 2, 3, 5])}, "reads version 1 or 2"),
+        (Quadrature, {"_extra_state": torch.tensor([2, 2, 3, 5, 7, 0])}, "Upgrade"),
+        (LearnableRule, {"_extra_state": torch.tensor([2, 2, 3, 5, 2, 0])}, "custom space"),
         (Quadrature, {"_extra_state": torch.tensor([1, 2, 4, 5])}, "is for a quadrilateral"),
         (Quadrature, {"weights": torch.ones(1)}, r"and \(1,\)"),
         (LearnableRule, {"theta": torch.ones(3, 1)}, r"and \(3, 1\)"),

@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import pytest
 import torch
@@ -51,6 +52,30 @@ def test_it_finds_the_gauss_jacobi_rule():
     points, weights = WeightedRule(rule)(lambda x: (1 - x * x).prod(-1))
     assert (points.abs() - 5**-0.5).abs().max() < 1e-14
     assert (weights - 4 / 9).abs().max() < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("weight", "mass", "variance"),
+    [
+        (lambda x: (-50 * x.square().sum(-1)).exp(), math.pi / 50, 1 / 100),
+        (lambda x: (1 - x * x).prod(-1) ** -0.5, math.pi**2, 1 / 2),
+    ],
+    ids=["peak", "Chebyshev"],
+)
+def test_weights_that_are_far_from_polynomials(weight, mass, variance):
+    points, weights = WeightedRule(tqs.get("quad", 9), degree=5)(weight)
+    assert weights.sum().item() == pytest.approx(mass, rel=1e-11)
+    assert (weights @ points.prod(1) ** 2).item() == pytest.approx(mass * variance**2, rel=1e-9)
+
+
+def test_moments_that_do_not_settle_are_refused_unless_a_tolerance_allows_them():
+    def disc(x):
+        return 1 + (x.norm(dim=1) < 0.5).double()
+
+    with pytest.raises(tqs.ConvergenceError, match="did not settle.* `tolerance`"):
+        WeightedRule("quad", 3).moments(disc)
+    rough = WeightedRule("quad", 3, tolerance=1e-3).moments(disc)
+    assert rough[0].item() == pytest.approx(4 + math.pi / 4, rel=1e-2)
 
 
 def test_the_gradient_is_that_of_solving_again_far_from_the_reference(cell, spread):
@@ -164,7 +189,7 @@ MIDPOINTS = tqs.Rule("quad", list(itertools.product((-0.5, 0.5), repeat=2)), [1]
 @pytest.mark.parametrize(
     ("misuse", "message"),
     [
-        (lambda: roomy("tri")(bell(torch.ones(1))), "not symmetric on the reference triangle"),
+        (lambda: roomy("tri")(bell(torch.ones(1))), "not symmetric .* triangle.* barycentric"),
         (lambda: roomy("quad")(lambda x: (x * x).sum(-1) - 1), "not positive"),
         (lambda: roomy("quad")(lambda x: 0 * x[:, 0]), "not positive"),
         (lambda: roomy("quad")(lambda x: x[:, 0] < 2), "real numbers"),
@@ -176,6 +201,7 @@ MIDPOINTS = tqs.Rule("quad", list(itertools.product((-0.5, 0.5), repeat=2)), [1]
         (lambda: WeightedRule(MIDPOINTS, 5), "only 2 of the 4 moments"),
         (lambda: WeightedRule(NEGATIVE, 1), "positive weights"),
         (lambda: WeightedRule("tri", 2, weight_degree=-1), "at least 0"),
+        (lambda: WeightedRule("tri", 2, tolerance=0), "between 0 and 1"),
     ],
 )
 def test_misuse(misuse, message):

@@ -1,71 +1,35 @@
-"""The map from a reference cell to the cells of a mesh, by the lowest Lagrange element.
+"""A reference rule carried to the cells of a mesh, or to their facets.
 
-A cell's map is the combination of a few terms that takes each reference corner to its vertex. The
-terms are 1, the coordinates, and the products below. On the pyramid the product is divided by
-1 - z, which keeps the triangular faces flat.
+A cell is the image of the reference cell under x = Σ vertexᵢ φᵢ, where φ are the shape functions of
+the element that has as many nodes as the cell.
 """
 
-import warnings
-from contextlib import AbstractContextManager, nullcontext, suppress
-from math import prod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import CELLS
-
-PRODUCTS = {
-    "tri": (),
-    "quad": ((0, 1),),
-    "tet": (),
-    "pri": ((0, 2), (1, 2)),
-    "pyr": ((0, 1),),
-    "hex": ((0, 1), (0, 2), (1, 2), (0, 1, 2)),
-}
-FOLDED = (
-    "A cell is folded over itself, so its integral is wrong. Corners must be in Basix's order: "
-    "those of a quadrilateral go in a Z, and not around its edge as in Gmsh or VTK."
-)
+from torchquad_sym.nn import jacobians
+from torchquad_sym.nn.elements import Element
+from torchquad_sym.nn.folds import warn_if_folded
+from torchquad_sym.nn.jacobians import Vector
 
 
-def _terms(shape: str, points: Tensor) -> Tensor:
-    """The terms at (npts, dim) points, then their derivatives: (1 + dim, npts, corners)."""
-    x = points.unbind(1)
-    one, zero, axes = torch.ones_like(x[0]), torch.zeros_like(x[0]), range(len(x))
-    columns = []
-    for term in ((), *((k,) for k in axes), *PRODUCTS[shape]):
-        slopes = [prod([one, *(x[j] for j in term if j != k)]) if k in term else zero for k in axes]
-        columns.append([prod([one, *(x[j] for j in term)]), *slopes])
-    if shape == "pyr":
-        gap = torch.where(x[2] == 1, 1, 1 - x[2])  # at the apex the product is zero anyway
-        value, by_x, by_y, _ = (entry / gap for entry in columns[-1])
-        columns[-1] = [value, by_x, by_y, value / gap]
-    return torch.stack([torch.stack(column) for column in columns], -1)  # type: ignore[arg-type]
+class Tabulation(NamedTuple):
+    """What assembly needs at the points of a rule on every cell, or on chosen facets.
 
+    On facets, `reference_points` and `values` have a leading axis of cells too.
+    """
 
-def _coefficients(shape: str) -> list[list[float]]:
-    """(terms, corners): the combinations of terms that are 1 at one corner and 0 at the others."""
-    corners = torch.tensor(CELLS[shape].vertices, dtype=torch.float64, device="cpu")
-    eighths = 8 * torch.linalg.inv(_terms(shape, corners)[0])
-    return (eighths.round() / 8).tolist()
-
-
-# Plain numbers, which torch.compile takes as constants.
-COEFFICIENTS = {shape: _coefficients(shape) for shape in PRODUCTS}
-
-
-def check_vertices(shape: str, dim: int, vertices: object) -> None:
-    corners = len(COEFFICIENTS[shape])
-    if not isinstance(vertices, Tensor) or not vertices.is_floating_point():
-        found = vertices.dtype if isinstance(vertices, Tensor) else type(vertices).__name__
-        raise InputError(f"The vertices must be a floating-point tensor, not {found}.")
-    if vertices.ndim != 3 or vertices.shape[1] != corners or not dim <= vertices.shape[2] <= 3:
-        wanted = " or ".join(f"(cells, {corners}, {space})" for space in range(dim, 4))
-        raise InputError(
-            f"The vertices of a {CELLS[shape].name} mesh must have shape {wanted}, not "
-            f"{tuple(vertices.shape)}. From nodes and a table of cells, pass nodes[cells]."
-        )
+    reference_points: Tensor  # (npts, dim), on the paper's cell
+    points: Tensor  # (cells, npts, space)
+    weights: Tensor  # (cells, npts), with the measure of the cell or the facet
+    jacobians: Tensor  # (cells, npts, space, dim), of the map from the paper's cell
+    values: Tensor  # (npts, functions), of the shape functions
+    gradients: Tensor  # (cells, npts, functions, space), in physical coordinates
+    normals: Tensor | None  # (cells, npts, space) on facets: outward, of unit length
 
 
 def _full_precision(device: str) -> AbstractContextManager:
@@ -75,48 +39,116 @@ def _full_precision(device: str) -> AbstractContextManager:
     return nullcontext()
 
 
-def _warn_if_folded(signed: Tensor) -> None:
-    """Warn if a cell's measure, (cells, npts), changes sign. Traced code cannot branch on that."""
-    if torch.compiler.is_compiling() or signed.shape[1] == 1:
-        return
-    if signed.is_cuda and torch.cuda.is_current_stream_capturing():
-        return
-    with suppress(RuntimeError):  # under vmap, or on a device that holds no values
-        least, most = signed.detach().aminmax(dim=1)
-        if ((least < 0) & (most > 0)).any():
-            warnings.warn(FOLDED, stacklevel=2)
+class _Map(NamedTuple):
+    """The cells' maps at some points. An affine cell's derivatives are at one point only."""
+
+    points: Tensor
+    tangents: Sequence[Vector]
+    oriented: Vector
+
+    def derivatives(self) -> tuple[Tensor, Tensor]:
+        """The Jacobians and the transposes of their inverses, both (cells, npts, space, dim)."""
+        cofactors = jacobians.cofactors(self.tangents, self.oriented)
+        forward, backward = (
+            torch.stack([x for row in zip(*columns) for x in row], -1).unflatten(
+                -1, (len(columns[0]), len(columns))
+            )
+            for columns in (self.tangents, cofactors)
+        )
+        backward = backward / jacobians.length(self.oriented)[..., None, None]
+        size = (*self.points.shape, len(self.tangents))
+        return forward.expand(size), backward.expand(size)
 
 
-def _measure(tangents: list[tuple[Tensor, ...]]) -> Tensor:
-    """The area or volume spanned by two or three tangents, each given by its components."""
-    u, v, *rest = tangents
-    if len(u) == 2:
-        signed = u[0] * v[1] - u[1] * v[0]
-    else:
-        normal = [u[i] * v[j] - u[j] * v[i] for i, j in ((1, 2), (2, 0), (0, 1))]
-        other = rest[0] if rest else [n[:, :1] for n in normal]  # a surface's first normal
-        signed = normal[0] * other[0] + normal[1] * other[1] + normal[2] * other[2]
-    _warn_if_folded(signed)
-    if len(u) > len(tangents):  # unlike a square root's, this gradient is finite on a flat cell
-        return torch.linalg.vector_norm(torch.stack(normal, -1), dim=-1)
-    return signed.abs()
+def _map_cells(geometry: Element, points: Tensor, vertices: Tensor) -> _Map:
+    """The same reference points (npts, dim) on every cell."""
+    table, space = geometry.tabulate(points), vertices.shape[2]
+    # One matrix product for the whole mesh, whose result needs no transposing.
+    identity = torch.eye(space, dtype=points.dtype, device=points.device)
+    spread = table[0].T[:, None, :, None] * identity[:, None]
+    mapped = vertices.flatten(1) @ spread.flatten(2).flatten(0, 1)
+    edges = jacobians.edges_of(vertices)
+    tangents = jacobians.tangents_of(edges, table[1:, :1] if geometry.affine else table[1:])
+    oriented = jacobians.oriented_measure(tangents)
+    warn_if_folded(geometry, edges, oriented)
+    return _Map(mapped.unflatten(1, (points.shape[0], space)), tangents, oriented)
 
 
 def map_rule(
-    shape: str, points: Tensor, weights: Tensor, vertices: Tensor
+    geometry: Element, points: Tensor, weights: Tensor, vertices: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A reference rule on every cell: points (cells, npts, space) and weights (cells, npts)."""
-    check_vertices(shape, points.shape[1], vertices)
-    points, weights, space = points.to(vertices), weights.to(vertices), vertices.shape[2]
-    coefficients = torch.tensor(COEFFICIENTS[shape], dtype=points.dtype, device=points.device)
-    identity = torch.eye(space, dtype=points.dtype, device=points.device)
     with _full_precision(vertices.device.type):
-        table = _terms(shape, points) @ coefficients
-        # One matrix product for the whole mesh, whose result needs no transposing.
-        spread = table[0].T[:, None, :, None] * identity[:, None]
-        mapped = vertices.flatten(1) @ spread.flatten(2).flatten(0, 1)
-        # A simplex has one Jacobian. Edges keep the digits of a small cell far from the origin.
-        slopes = table[1:] if PRODUCTS[shape] else table[1:, :1]
-        edges = (vertices[:, 1:] - vertices[:, :1]).permute(2, 0, 1).contiguous()
-        measure = _measure([(edges @ slope[:, 1:].T).unbind() for slope in slopes.unbind()])
-    return mapped.unflatten(1, (points.shape[0], space)), measure * weights
+        cells = _map_cells(geometry, points.to(vertices), vertices)
+        return cells.points, jacobians.length(cells.oriented) * weights.to(vertices)
+
+
+def tabulate_cells(
+    geometry: Element, functions: Element, points: Tensor, weights: Tensor, vertices: Tensor
+) -> Tabulation:
+    """A reference rule and the shape functions of the element `functions` on every cell."""
+    points = points.to(vertices)
+    with _full_precision(vertices.device.type):
+        cells, table = _map_cells(geometry, points, vertices), functions.tabulate(points)
+        weights = jacobians.length(cells.oriented) * weights.to(vertices)
+        forward, backward = cells.derivatives()
+        gradients = torch.einsum("dpn,cpsd->cpns", table[1:], backward)
+    return Tabulation(points, cells.points, weights, forward, table[0], gradients, None)
+
+
+class FacetRules(NamedTuple):
+    """A rule on each facet of the reference cell, and the facet to take on each cell of a mesh."""
+
+    points: Tensor  # (facets, npts, dim)
+    weights: Tensor  # (facets, npts)
+    normals: Tensor  # (facets, dim), outward and of unit length
+    chosen: Tensor  # (cells,)
+
+    def choose(self, table: Tensor) -> Tensor:
+        """From a row for each facet to a row for each cell."""
+        return table.index_select(0, self.chosen)
+
+    def tabulate(self, element: Element) -> Tensor:
+        """The values and derivatives of the shape functions, (cells, 1 + dim, npts, nodes)."""
+        table = element.tabulate(self.points.flatten(0, 1))
+        return self.choose(table.unflatten(1, self.points.shape[:2]).transpose(0, 1))
+
+
+def _map_facets(
+    geometry: Element, rules: FacetRules, vertices: Tensor
+) -> tuple[_Map, Tensor, Tensor]:
+    """The cells' maps on their facets, the weights, and the outward normals."""
+    table, edges = rules.tabulate(geometry), jacobians.edges_of(vertices)
+    slopes = torch.einsum("cdpn,scn->dscp", table[:, 1:, :, 1:], edges)
+    tangents = [tangent.unbind() for tangent in slopes.unbind()]
+    oriented = jacobians.oriented_measure(tangents)
+    warn_if_folded(geometry, edges, oriented)
+    # Nanson's formula: n ds = |det J| J⁻ᵀ N dS, where N and dS are the reference facet's.
+    reference = rules.choose(rules.normals)[:, None].unbind(2)
+    area = [jacobians.dot(row, reference) for row in zip(*jacobians.cofactors(tangents, oriented))]
+    return (
+        _Map(table[:, 0] @ vertices, tangents, oriented),
+        jacobians.length(area) * rules.choose(rules.weights),
+        torch.stack(list(jacobians.direction(area)), -1),
+    )
+
+
+def map_facet_rules(
+    geometry: Element, rules: FacetRules, vertices: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Points (cells, npts, space), weights (cells, npts) and normals on one facet of each cell."""
+    with _full_precision(vertices.device.type):
+        facets, weights, normals = _map_facets(geometry, rules, vertices)
+    return facets.points, weights, normals
+
+
+def tabulate_facets(
+    geometry: Element, functions: Element, rules: FacetRules, vertices: Tensor
+) -> Tabulation:
+    """The facets' rules, and the shape functions of the cells that they belong to."""
+    with _full_precision(vertices.device.type):
+        facets, weights, normals = _map_facets(geometry, rules, vertices)
+        table, (forward, backward) = rules.tabulate(functions), facets.derivatives()
+        gradients = torch.einsum("cdpn,cpsd->cpns", table[:, 1:], backward)
+    reference = rules.choose(rules.points)
+    return Tabulation(reference, facets.points, weights, forward, table[:, 0], gradients, normals)

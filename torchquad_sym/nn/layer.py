@@ -1,46 +1,63 @@
 """What every layer shares: a rule that survives casts, and its saved state.
 
 A state is the layer's tensors and `_extra_state`, the integers (version, dimension, corners,
-degree or -1). It holds tensors only, so any format for checkpoints can store it. It is the whole
-rule, and loads into a layer of any size on the same cell: a checkpoint outlives the catalogue's
-choice of rule.
+degree or -1). Version 2 adds the space and the family of facet nodes, and is written only for a
+rule that needs them. A state holds tensors only, so any format for checkpoints can store it. It is
+the whole rule, and loads into a layer of any size on the same cell: a checkpoint outlives the
+catalogue's choice of rule. The ordering describes a mesh and not the rule, so it is not saved.
 """
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchquad_sym.catalogue.lookup import get
 from torchquad_sym.errors import InputError
-from torchquad_sym.nn.geometry import map_rule
-from torchquad_sym.rules.cells import CELLS, get_cell
+from torchquad_sym.rules.cells import ALL_CELLS, get_cell
 from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.spaces import check_space
 from torchquad_sym.rules.verification import check_rule
 
-STATE_VERSION = 1
+HEADER_LENGTHS = {1: 4, 2: 6}  # by version
+# A header holds positions in these, so they may only grow at the end.
+SPACE_CODES = ("total", "element", "custom")
+FACET_CODES = (None, "gauss", "lobatto", "free")
 HEADER = "_extra_state"  # torch's name for what `get_extra_state` returns
 
 Function = Callable[[Tensor], Tensor]
 
 
-def resolve(rule: Rule | str, degree: int | None) -> Rule:
-    """The rule itself, or the catalogue's for a shape and a degree."""
+class Exactness(NamedTuple):
+    """What a layer's rule claims, in the words of `Rule`."""
+
+    degree: int | None
+    space: str = "total"
+    facet_family: str | None = None
+
+
+def resolve(rule: Rule | str, degree: int | None, space: str | None = None) -> Rule:
+    """The rule itself, or the catalogue's for a shape, a degree and a space."""
     if not isinstance(rule, str):
         check_rule(rule)
+        if space is not None and check_space(get_cell(rule.shape), space) != rule.space:
+            raise InputError(
+                f"This rule is for the space {rule.space!r}, not {space!r}. Leave `space` out, or "
+                "give a shape and a degree in place of the rule."
+            )
         return rule
     if degree is None:
         raise InputError(f"A shape needs a degree, as in ({get_cell(rule).shape!r}, 5).")
-    return get(rule, degree)
+    return get(rule, degree) if space is None else get(rule, degree, space=space)
 
 
-def evaluate(f: Function, points: Tensor, name: str) -> Tensor:
-    """`f` at points (..., space), checked to have a value for each."""
+def evaluate(f: Callable[..., Tensor], points: Tensor, name: str, *more: Tensor) -> Tensor:
+    """`f` at points (..., space) and any `more` arguments, checked to have a value for each."""
     if not callable(f):
         raise InputError(f"The {name} must be a function of points, not {type(f).__name__}.")
-    values = f(points)
+    values = f(points, *more)
     if not isinstance(values, Tensor):
         raise InputError(f"The {name} must return a tensor, not {type(values).__name__}.")
     if values.shape[: points.ndim - 1] != points.shape[:-1]:
@@ -50,6 +67,12 @@ def evaluate(f: Function, points: Tensor, name: str) -> Tensor:
             "x[..., 0], x[..., 1] and so on."
         )
     return values
+
+
+def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
+    """Σ wⱼ fⱼ as (..., *trailing), from values (..., npts, *trailing) and weights (..., npts)."""
+    trailing = (1,) * (values.ndim - weights.ndim)
+    return (values * weights.reshape(*weights.shape, *trailing)).sum(weights.ndim - 1)
 
 
 def _overwrite(parameter: Tensor, value: Tensor) -> None:
@@ -65,9 +88,15 @@ def _overwrite(parameter: Tensor, value: Tensor) -> None:
 class Layer(torch.nn.Module):
     """A module whose buffers are rounded afresh from their originals after every cast."""
 
-    def __init__(self, shape: str, degree: int | None) -> None:
+    # What a layer that was pickled before these existed has.
+    space: str = "total"
+    facet_family: str | None = None
+    ordering: str = "basix"
+
+    def __init__(self, shape: str, exactness: Exactness) -> None:
         super().__init__()
-        self.shape, self.degree = shape, degree
+        self.shape = shape
+        self.degree, self.space, self.facet_family = exactness
         self._originals: dict[str, Tensor] = {}
 
     @torch.inference_mode(False)
@@ -95,8 +124,11 @@ class Layer(torch.nn.Module):
         return self
 
     def get_extra_state(self) -> Tensor:
-        cell, degree = CELLS[self.shape], -1 if self.degree is None else self.degree
-        return torch.tensor([STATE_VERSION, cell.dim, len(cell.vertices), degree], device="cpu")
+        cell, degree = ALL_CELLS[self.shape], -1 if self.degree is None else self.degree
+        codes = [SPACE_CODES.index(self.space), FACET_CODES.index(self.facet_family)]
+        version = 2 if any(codes) else 1
+        header = [version, cell.dim, len(cell.vertices), degree, *codes]
+        return torch.tensor(header[: HEADER_LENGTHS[version]], device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: the header is read before the tensors that it describes."""
@@ -108,28 +140,31 @@ class Layer(torch.nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         own = self.state_dict()
         state = {name: state_dict.get(prefix + name, value) for name, value in own.items()}
-        degree = self._read_header(state.pop(HEADER))
-        self._check_state(state, degree)
-        self.degree = degree
+        exactness = self._read_header(state.pop(HEADER))
+        self._check_state(state, exactness)
+        self.degree, self.space, self.facet_family = exactness
         self._adopt({name: x for name, x in state.items() if prefix + name in state_dict})
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._prepare()
 
-    def _read_header(self, header: Tensor) -> int | None:
-        """The degree of a state, if this layer can take the state."""
-        version, *rest = header.flatten().long().tolist()
-        if version != STATE_VERSION or len(rest) != 3:
+    def _read_header(self, header: Tensor) -> Exactness:
+        """What a state claims, if this layer can take the state."""
+        numbers = header.flatten().long().tolist()
+        version, dim, corners, degree, space, family, *_ = numbers + [0] * 6
+        known = space in range(len(SPACE_CODES)) and family in range(len(FACET_CODES))
+        if HEADER_LENGTHS.get(version) != len(numbers) or not known:
             raise InputError(
-                f"This state has the header {[version, *rest]}, and this release reads version "
-                f"{STATE_VERSION}. Upgrade torchquad-sym."
+                f"This state has the header {numbers}, and this release reads version 1 or 2. "
+                "Upgrade torchquad-sym."
             )
-        cell = CELLS[self.shape]
-        names = {(c.dim, len(c.vertices)): c.name for c in CELLS.values()}
-        if (name := names.get((rest[0], rest[1]), "different cell")) != cell.name:
+        cell = ALL_CELLS[self.shape]
+        names = {(c.dim, len(c.vertices)): c.name for c in ALL_CELLS.values()}
+        if (name := names.get((dim, corners), "different cell")) != cell.name:
             raise InputError(f"This state is for a {name}, and the layer is for a {cell.name}.")
-        return None if rest[2] == -1 else check_degree(cell, rest[2])
+        degree = None if degree == -1 else check_degree(cell, degree)
+        return Exactness(degree, SPACE_CODES[space], FACET_CODES[family])
 
-    def _check_state(self, state: dict[str, Tensor], degree: int | None) -> None:
+    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
         """Raise `InputError` unless these tensors belong together."""
         raise NotImplementedError
 
@@ -146,34 +181,7 @@ class Layer(torch.nn.Module):
         raise NotImplementedError
 
     def extra_repr(self) -> str:
-        return f"{self.shape!r}, degree={self.degree}, npts={self.npts}"
-
-
-class Integrator(Layer):
-    """A layer that has one rule at a time, and integrates with it."""
-
-    def _reference(self) -> tuple[Tensor, Tensor]:
-        """Points and weights on the reference cell, which the caller may overwrite."""
-        raise NotImplementedError
-
-    def points_and_weights(self, vertices: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The rule on the reference cell, (npts, dim) and (npts,), or on every cell of a mesh.
-
-        For `vertices` (cells, corners, space) in Basix's corner order they are
-        (cells, npts, space) and (cells, npts), with the dtype and device of the vertices. The
-        weights include the absolute value of the Jacobian's determinant.
-        """
-        points, weights = self._reference()
-        if vertices is None:
-            return points, weights
-        return map_rule(self.shape, points, weights, vertices)
-
-    def forward(self, f: Function, vertices: Tensor | None = None) -> Tensor:
-        """Σ wⱼ f(xⱼ) on the reference cell, (*trailing), or on each cell, (cells, *trailing).
-
-        `f` is called once, and maps points (..., space) to values (..., *trailing).
-        """
-        points, weights = self.points_and_weights(vertices)
-        values = evaluate(f, points, "integrand")
-        trailing = (1,) * (values.ndim - weights.ndim)
-        return (values * weights.reshape(*weights.shape, *trailing)).sum(weights.ndim - 1)
+        text = f"{self.shape!r}, degree={self.degree}, npts={self.npts}"
+        text += f", space={self.space!r}" if self.space != "total" else ""
+        text += f", facets={self.facet_family!r}" if self.facet_family else ""
+        return text + (f", ordering={self.ordering!r}" if self.ordering != "basix" else "")

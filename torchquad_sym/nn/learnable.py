@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.errors import ConvergenceError, InputError
-from torchquad_sym.nn.layer import Integrator
+from torchquad_sym.nn.orderings import check_ordering
+from torchquad_sym.nn.quadrature import Integrator
 from torchquad_sym.nn.symmetric import SymmetricLayer, land
 from torchquad_sym.rules.cells import CELLS
 from torchquad_sym.rules.limits import MAX_NPTS, whole
@@ -59,10 +60,12 @@ class LearnableRule(SymmetricLayer, Integrator):
         rule: Rule | str,
         degree: int | None = None,
         *,
+        ordering: str = "basix",
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__(rule, degree, learnable=True)
+        self.ordering = check_ordering(self.shape, ordering)
         self._place(device, dtype)
 
     def _prepare(self) -> None:

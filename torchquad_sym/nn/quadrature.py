@@ -1,19 +1,78 @@
-"""A fixed rule as a layer."""
+"""Integrals over cells: what any rule does on a mesh, and a fixed rule as a layer."""
+
+import warnings
 
 import torch
 from torch import Tensor
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.nn.layer import Integrator, resolve
-from torchquad_sym.rules.cells import CELLS
+from torchquad_sym.nn.elements import element_of_degree, element_of_mesh
+from torchquad_sym.nn.geometry import Tabulation, map_rule, tabulate_cells
+from torchquad_sym.nn.layer import Exactness, Function, Layer, evaluate, resolve, weighted_sum
+from torchquad_sym.nn.orderings import check_ordering
+from torchquad_sym.rules.cells import ALL_CELLS
 from torchquad_sym.rules.rule import Rule
+
+
+def warn_of_total_degree(layer: Layer, name: str) -> None:
+    """For a layer about to tabulate on a `name`, whose user did not ask for total degree."""
+    if layer.space == "total" and not torch.compiler.is_compiling():
+        warnings.warn(
+            f"This rule is for total degree, and products of the shape functions of a {name} are "
+            "not within it, so a mass matrix may be wrong or singular. Make the layer from a shape "
+            "and a degree with space='element', or pass space='total' to keep this rule.",
+            stacklevel=3,
+        )
+
+
+class Integrator(Layer):
+    """A layer that has one rule at a time, and integrates with it."""
+
+    def _reference(self) -> tuple[Tensor, Tensor]:
+        """Points and weights on the reference cell, which the caller may overwrite."""
+        raise NotImplementedError
+
+    def points_and_weights(self, vertices: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The rule on the reference cell, (npts, dim) and (npts,), or on every cell of a mesh.
+
+        For `vertices` (cells, nodes, space) in the layer's `ordering` they are (cells, npts, space)
+        and (cells, npts), with the dtype and device of the vertices. The number of nodes tells
+        straight-sided cells from curved ones. The weights include the absolute value of the
+        Jacobian's determinant.
+        """
+        points, weights = self._reference()
+        if vertices is None:
+            return points, weights
+        geometry = element_of_mesh(self.shape, self.ordering, vertices)
+        return map_rule(geometry, points, weights, vertices)
+
+    def tabulate(self, vertices: Tensor, degree: int | None = None) -> Tabulation:
+        """The rule on every cell, with Jacobians and the shape functions' values and gradients.
+
+        The shape functions are Lagrange's of `degree` 1 or 2, in the layer's `ordering`. By default
+        they are those of the cells' own nodes.
+        """
+        geometry = element_of_mesh(self.shape, self.ordering, vertices)
+        functions = element_of_degree(geometry, degree)
+        return tabulate_cells(geometry, functions, *self._reference(), vertices)
+
+    def forward(self, f: Function, vertices: Tensor | None = None) -> Tensor:
+        """Σ wⱼ f(xⱼ) on the reference cell, (*trailing), or on each cell, (cells, *trailing).
+
+        `f` is called once, and maps points (..., space) to values (..., *trailing).
+        """
+        points, weights = self.points_and_weights(vertices)
+        return weighted_sum(evaluate(f, points, "integrand"), weights)
 
 
 class Quadrature(Integrator):
     """∫ f dx ≈ Σ wⱼ f(xⱼ), over the reference cell or over each cell of a mesh.
 
     `rule` is any `Rule`, which is not verified, or a shape to look up in the catalogue with
-    `degree`. Gradients of any order flow to the vertices and to whatever `f` depends on.
+    `degree` and `space`: "total" degree by default, or "element" for finite element matrices.
+    `ordering` names the code whose order the nodes of a cell are in: "basix", "gmsh", "vtk",
+    "meshio" or "scikit-fem". Gradients of any order flow to the vertices and to whatever `f`
+    depends on.
 
     >>> layer = Quadrature("tri", 2)
     >>> vertices = torch.tensor([[[0.0, 0.0], [2.0, 0.0], [0.0, 3.0]]])
@@ -23,25 +82,30 @@ class Quadrature(Integrator):
 
     points: Tensor
     weights: Tensor
+    _total_chosen = False
 
     def __init__(
         self,
         rule: Rule | str,
         degree: int | None = None,
         *,
+        space: str | None = None,
+        ordering: str = "basix",
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
         if isinstance(rule, Rule) and degree is not None:
             raise InputError(f"Give a rule, or a shape and a degree, not a rule and {degree!r}.")
-        rule = resolve(rule, degree)
-        cell = CELLS[rule.shape]
+        rule = resolve(rule, degree, space)
+        cell = ALL_CELLS[rule.shape]
         if rule.degree is not None and abs(rule.weights.sum() / float(cell.volume) - 1) > 0.01:
             raise InputError(
                 f"The weights sum to {rule.weights.sum():.6g}, and the paper's {cell.name} has "
                 f"volume {cell.volume}. `load` converts a table from another reference cell."
             )
-        super().__init__(rule.shape, rule.degree)
+        super().__init__(rule.shape, Exactness(rule.degree, rule.space, rule.facet_family))
+        self.ordering = check_ordering(rule.shape, ordering)
+        self._total_chosen = space is not None and rule.space == "total"
         self._keep("points", torch.from_numpy(rule.points))
         self._keep("weights", torch.from_numpy(rule.weights))
         self._place(device, dtype)
@@ -53,8 +117,15 @@ class Quadrature(Integrator):
     def _reference(self) -> tuple[Tensor, Tensor]:
         return self.points.clone(), self.weights.clone()
 
-    def _check_state(self, state: dict[str, Tensor], degree: int | None) -> None:
-        points, weights, dim = state["points"], state["weights"], CELLS[self.shape].dim
+    def tabulate(self, vertices: Tensor, degree: int | None = None) -> Tabulation:
+        """As `Integrator.tabulate`. It warns if total degree was not chosen and may fall short."""
+        cell = ALL_CELLS[self.shape]
+        if not (self._total_chosen or cell.is_simplex):
+            warn_of_total_degree(self, cell.name)
+        return super().tabulate(vertices, degree)
+
+    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
+        points, weights, dim = state["points"], state["weights"], ALL_CELLS[self.shape].dim
         if weights.ndim != 1 or points.shape != (len(weights), dim):
             raise InputError(
                 f"The state needs points of shape (npts, {dim}) and weights of shape (npts,), "

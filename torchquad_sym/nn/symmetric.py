@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.nn.layer import Layer, resolve
+from torchquad_sym.nn.layer import Exactness, Layer, resolve
 from torchquad_sym.rules.cells import CELLS, Cell
 from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.rule import Rule
@@ -41,6 +41,21 @@ def land(moments: Moments, orbits: Orbits, state: Tensor, limit: int) -> tuple[T
     return loop.state, loop.norm <= ON_FAMILY
 
 
+def _check_total_degree(layer: type, exactness: Exactness, pinned: bool = False) -> None:
+    """Moving the orbits keeps total degree alone, so a rule that claims more is refused."""
+    claims = {
+        f"exactness on the {exactness.space} space": exactness.space != "total",
+        "rules on its facets": exactness.facet_family is not None,
+        "pinned points": pinned,
+    }
+    if lost := [claim for claim, made in claims.items() if made]:
+        raise InputError(
+            f"{layer.__name__} keeps total degree only, and this rule would lose its "
+            f"{' and its '.join(lost)}. Use Quadrature, or to give that up, start from "
+            "Rule(rule.shape, rule.points, rule.weights)."
+        )
+
+
 class SymmetricLayer(Layer):
     """Types `kinds` (orbits,), `theta` (dim, orbits) and `shares` of the volume (orbits,)."""
 
@@ -51,10 +66,14 @@ class SymmetricLayer(Layer):
 
     def __init__(self, rule: Rule | str, degree: int | None, *, learnable: bool) -> None:
         rule = resolve(rule, degree)
+        if rule.shape not in CELLS:
+            raise InputError(f"{type(self).__name__} has no {rule.shape} cell. Use Quadrature.")
+        claimed = Exactness(rule.degree, rule.space, rule.facet_family)
+        _check_total_degree(type(self), claimed, bool(rule.pinned))
         cell = CELLS[rule.shape]
         if degree is None:
             degree = max(apparent_degree(rule), 0) if rule.degree is None else rule.degree
-        super().__init__(rule.shape, check_degree(cell, degree))
+        super().__init__(rule.shape, Exactness(check_degree(cell, degree)))
         if (margin := cell.margins(rule.points).min()) <= 0:
             raise InputError(
                 f"A point of this rule has a margin of {margin:.3g}, and a sigmoid reaches only "
@@ -99,8 +118,9 @@ class SymmetricLayer(Layer):
         points = (self._maps[..., :-1] * points[:, :, None]).sum(-1) + self._maps[..., -1]
         return points, (totals / self._sizes).index_select(1, self._owners)
 
-    def _check_state(self, state: dict[str, Tensor], degree: int | None) -> None:
-        cell, kinds = CELLS[self.shape], state["kinds"]
+    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
+        _check_total_degree(type(self), exactness)
+        cell, kinds, degree = CELLS[self.shape], state["kinds"], exactness.degree
         shapes = tuple(tuple(state[name].shape) for name in ("kinds", "shares", "theta"))
         count, types = kinds.numel(), len(cell.orbit_types)
         if not count or shapes != ((count,), (count,), (cell.dim, count)):

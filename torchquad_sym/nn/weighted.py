@@ -1,7 +1,8 @@
 """An implicit layer from a weight function to a rule for it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,28 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.errors import ConvergenceError, InputError
-from torchquad_sym.nn.layer import Function, evaluate
+from torchquad_sym.nn.layer import Exactness, Function, evaluate
 from torchquad_sym.nn.nearest import Nearest, Problem
 from torchquad_sym.nn.symmetric import SymmetricLayer
-from torchquad_sym.rules.cells import CELLS
+from torchquad_sym.rules.cells import CELLS, Cell
 from torchquad_sym.rules.limits import MAX_DEGREE, whole
-from torchquad_sym.rules.product import product_rule
 from torchquad_sym.rules.rule import Rule
+from torchquad_sym.solver.integration import ACCURACY, settled_integrals
 from torchquad_sym.solver.residuals import LogWeights
 
-WEIGHT_DEGREE = 20  # by default, moments are exact for a polynomial weight of this degree
+WEIGHT_DEGREE = 20  # the first rule for the moments is exact for a polynomial of this degree
 PROBES = 32  # points at whose mirror images a weight function is compared
 RANK_CUTOFF = 1e-7  # of the largest singular value: the solver squares the condition number
 REFERENCE_LIMIT = 5.0  # of θ: a point at the solver's own limit would have no room to move
 INEXACT = 1e-2  # a reference with a larger residual does not have the degree
+UNSETTLED = (
+    "Accept rougher moments by giving the layer a `tolerance` such as 1e-4, or integrate the "
+    "weight against `basis` with a rule that suits it, and pass that tensor."
+)
+AFFINE = (
+    "A function of |x| is not, because this cell's symmetries are affine. Write the weight as a "
+    "symmetric function of the barycentric coordinates."
+)
 
 
 class _Require(torch.autograd.Function):
@@ -52,8 +61,16 @@ def _members(passed: Tensor) -> str:
     return f" for {len(failed)} of {passed.numel()} members (at {listed})"
 
 
-def _bad_weight(fault: str, passed: Tensor) -> InputError:
-    return InputError(f"The weight function is {fault}{_members(passed)}.")
+def _bad_weight(fault: str, passed: Tensor, advice: str = "") -> InputError:
+    return InputError(f"The weight function is {fault}{_members(passed)}. {advice}".strip())
+
+
+@cache
+def _probes(cell: Cell) -> np.ndarray:
+    """Random points, which lie on no mirror, and then their images in each mirror."""
+    blend = np.random.default_rng(0).dirichlet(np.ones(len(cell.vertices)), PROBES)
+    probes = (blend @ np.array(cell.vertices)).T
+    return np.hstack([probes, *(np.array(mirror(*probes)) for mirror in cell.mirrors)]).T
 
 
 class WeightedRule(SymmetricLayer):
@@ -65,7 +82,7 @@ class WeightedRule(SymmetricLayer):
     orbits' shares. Its derivatives come from the implicit function theorem.
 
     A rule with no unknowns to spare follows ω only a short way from a constant. To go further,
-    give a `degree` below the rule's own. `weight_degree` sets the accuracy of `moments`.
+    give a `degree` below the rule's own. `weight_degree` and `tolerance` govern `moments`.
 
     >>> layer = WeightedRule("quad", 3)
     >>> points, weights = layer(lambda x: 1 + x.square().sum(-1))
@@ -73,23 +90,30 @@ class WeightedRule(SymmetricLayer):
     20.0
     """
 
+    _tolerance: float | None = None
+
     def __init__(
         self,
         rule: Rule | str,
         degree: int | None = None,
         *,
         weight_degree: int = WEIGHT_DEGREE,
+        tolerance: float | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__(rule, degree, learnable=False)
         limit = 2 * MAX_DEGREE[CELLS[self.shape].dim]
         self._weight_degree = whole("weight_degree", weight_degree, 0, limit)
-        self._check_state(self._originals, self.degree)
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+            raise InputError(f"The tolerance must be a number between 0 and 1, not {tolerance!r}.")
+        self._tolerance = tolerance
+        self._check_state(self._originals, Exactness(self.degree))
         self._place(device, dtype)
 
-    def _check_state(self, state: dict[str, Tensor], degree: int | None) -> None:
-        super()._check_state(state, degree)
+    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
+        super()._check_state(state, exactness)
+        degree = exactness.degree
         assert degree is not None
         if not (lightest := state["shares"].min()) > 0:
             raise InputError(
@@ -114,17 +138,8 @@ class WeightedRule(SymmetricLayer):
 
     def _prepare(self) -> None:
         super()._prepare()
-        cell, device = CELLS[self.shape], self.theta.device
-        nodes, shares = product_rule(cell, self.degree + self._weight_degree)
-        # The points of a small product rule might all lie on mirrors, so probes are random.
-        blend = np.random.default_rng(0).dirichlet(np.ones(len(cell.vertices)), PROBES)
-        probes = (blend @ np.array(cell.vertices)).T
-        images = np.hstack([probes, *(np.array(mirror(*probes)) for mirror in cell.mirrors)]).T
         with torch.inference_mode(False):
             self._problem = _problem(self._equations, self._originals)
-            self._samples = torch.tensor(np.vstack([nodes, images]), device=device)
-            weights = torch.tensor(shares * float(cell.volume), device=device)
-            self._table = weights[:, None] * self.basis(self._samples[: len(nodes)])
 
     def basis(self, points: Tensor) -> Tensor:
         """The symmetric polynomials ψ at points (..., dim) of the cell: (..., equations).
@@ -141,21 +156,48 @@ class WeightedRule(SymmetricLayer):
     def moments(self, weight: Function) -> Tensor:
         """∫ ω ψ dx as (*batch, equations), for ω from points (n, dim) to values (n, *batch).
 
-        A Gauss product rule computes them, exactly if ω is a polynomial of `weight_degree`. For a
-        singular ω, integrate it against `basis` with a rule that suits it.
+        ω is called several times. The first rule is exact for a polynomial of `weight_degree`, and
+        finer ones follow until two agree to rounding, or to the layer's relative `tolerance`.
+        Raises `ConvergenceError` if they never do, as for a weight with a jump.
         """
-        values = evaluate(weight, self._samples.to(self.theta.dtype, copy=True), "weight function")
-        if not values.is_floating_point():
-            raise InputError(f"The weight function must return real numbers, not {values.dtype}.")
-        plain, count = values.detach(), len(self._table)
-        positive = ((plain >= 0) & plain.isfinite()).all(0) & (plain[:count] > 0).any(0)
-        _Require.apply(positive, partial(_bad_weight, "not positive and finite"))
-        images = plain[count:].unflatten(0, (-1, PROBES))
-        tolerance = max(torch.finfo(x.dtype).eps for x in (values, self.theta)) ** 0.5
-        symmetric = (images - images[0]).abs().amax((0, 1)) <= tolerance * plain.amax(0)
-        name = CELLS[self.shape].name
-        _Require.apply(symmetric, partial(_bad_weight, f"not symmetric on the reference {name}"))
-        return (values[:count].movedim(0, -1).double() @ self._table).to(values.dtype)
+        cell, dtype, device = CELLS[self.shape], self.theta.dtype, self.theta.device
+
+        def sample(points: Tensor) -> Tensor:
+            values = evaluate(weight, points.to(dtype), "weight function")
+            if not values.is_floating_point():
+                raise InputError(
+                    f"The weight function must return real numbers, not {values.dtype}."
+                )
+            _Require.apply(~(values < 0).any(0), not_positive)
+            return values
+
+        not_positive = partial(_bad_weight, "not positive and finite")
+        probed = sample(torch.tensor(_probes(cell), device=device)).detach()
+        _Require.apply(probed.isfinite().all(0), not_positive)
+        # A weight is no more accurate than the points that it is given.
+        coarsest = max(dtype, probed.dtype, key=lambda kind: torch.finfo(kind).eps)
+        epsilon, batch = torch.finfo(coarsest).eps, probed.shape[1:]
+        images = probed.unflatten(0, (-1, PROBES))
+        symmetric = (images - images[0]).abs().amax((0, 1)) <= epsilon**0.5 * probed.amax(0)
+        fault, advice = f"not symmetric on the reference {cell.name}", AFFINE * (cell.apex != 0)
+        _Require.apply(symmetric, partial(_bad_weight, fault, advice=advice))
+        # How many rules it takes depends on the data, so the compiler is kept out.
+        integrate: Any = settled_integrals
+        if torch.compiler.is_compiling():
+            integrate = torch.compiler.disable(integrate)
+        moments = integrate(
+            cell,
+            lambda points: sample(points).reshape(len(points), batch.numel()),
+            against=self.basis,
+            degree=self.degree + self._weight_degree,
+            tolerance=self._tolerance or epsilon**ACCURACY,
+            device=device,
+            name="the weight function",
+            advice=UNSETTLED,
+        )
+        moments = moments.reshape(*batch, moments.shape[1])
+        _Require.apply(moments[..., 0] > 0, not_positive)
+        return moments.to(probed.dtype)
 
     def attempt(self, weight: Function | Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """As `forward`, with a third result in place of the error: `converged`, (*batch).
