@@ -50,7 +50,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 # Recent versions of typer print <bool> beside every flag, its own --help included, as if the flag
 # took a value. They have no setting for it.
-if _type_label := getattr(TyperOption, "display_type_rich", None):
+_type_label: Any = getattr(TyperOption, "display_type_rich", None)
+if _type_label:
     TyperOption.display_type_rich = lambda self, ctx: (  # type: ignore[method-assign]
         None if self.is_flag else _type_label(self, ctx)
     )

@@ -1,5 +1,6 @@
 """Where a command's rules go."""
 
+import os
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,12 +33,14 @@ class Output(Group):
 
     def __post_init__(self) -> None:
         from torchquad_sym.formats.writing.saving import Writer
-        from torchquad_sym.storage.store import is_store
 
         if self.path == "-":
             self.path = None
-        if self.path and is_store(self.path):
-            self.spare(Path(self.path))
+        if self.path and os.path.exists(self.path):
+            from torchquad_sym.storage.store import is_store
+
+            if is_store(self.path):
+                self.spare(Path(self.path))
         self._writer = Writer(self.path, self.format, self.convention, self.digits, self.type, note)
         if self.chosen_format == "npz" and self.path is None and sys.stdout.isatty():
             raise tqs.InputError("The npz format is binary. Write it to a file (-o) or a pipe.")

@@ -22,7 +22,6 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.limits import MAX_DEGREE, check_degree, whole
 from torchquad_sym.rules.orbits import Orbit
-from torchquad_sym.rules.product import element_rule, lobatto_rule
 from torchquad_sym.rules.rule import Rule, from_orbits, nearest_orbits, round_row
 from torchquad_sym.rules.spaces import FACET_FAMILIES, check_facets, check_space, facet_degree
 
@@ -209,6 +208,8 @@ def build(choice: Choice, digits: int = DIGITS) -> Rule:
     """The rule chosen. A product has `digits` digits, and a file's rule always has 38."""
     if isinstance(choice, Entry):
         return read(choice)
+    from torchquad_sym.rules.product import element_rule, lobatto_rule  # slow to import
+
     cell = get_cell(choice.shape)
     if choice.facets:
         return lobatto_rule(cell, choice.degree, digits)

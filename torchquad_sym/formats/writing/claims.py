@@ -1,15 +1,12 @@
 """Make a rule fit to be written: with the digits asked for, and with no claim that it misses.
 
-Each function returns the rule, and sentences that tell the user what has changed.
+Each function returns the rule, and sentences that tell the user what has changed. The verifier
+is imported only where it is needed, so that `get` starts quickly.
 """
 
 from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.formats.conventions import EXTRA_DIGITS
-from torchquad_sym.rules.exactness import measure
-from torchquad_sym.rules.facets import check_facet_rules
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DIGITS
-from torchquad_sym.rules.refinement import refine
-from torchquad_sym.rules.rows import largest_change
 from torchquad_sym.rules.rule import Rule, noise, relabel
 
 SURE_DIGITS = 12  # of a rule that was computed in doubles; the rest can be the solver's noise
@@ -22,6 +19,9 @@ def with_digits(rule: Rule, digits: int | None, convention: str) -> tuple[Rule, 
     too_few = digits > rule.digits
     if not too_few and not (rule.digits == DOUBLE_DIGITS and digits > SURE_DIGITS):
         return rule, []
+    from torchquad_sym.rules.refinement import refine
+    from torchquad_sym.rules.rows import largest_change
+
     spare = 0 if convention == "paper" and too_few else 2 * EXTRA_DIGITS
     try:
         refined = refine(rule, min(digits + spare, MAX_DIGITS))
@@ -48,6 +48,9 @@ def with_true_claims(
     only wrong digits spoil. That suits the formats that we read back, where `verify` needs the
     claim to find the typo, and `refine` to mend it.
     """
+    from torchquad_sym.rules.exactness import measure
+    from torchquad_sym.rules.facets import check_facet_rules
+
     if rule.degree is None:
         return rule, []
     claimed, space, family, remarks = rule.degree, rule.space, rule.facet_family, []

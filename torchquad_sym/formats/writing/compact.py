@@ -5,13 +5,14 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Sheet, spell
 from torchquad_sym.formats.document import version_for
-from torchquad_sym.formats.reading.compact import MISSED, Moments
 from torchquad_sym.formats.writing.tables import header
 from torchquad_sym.rules.rule import precision, round_row, slack
 
 
 def write_compact(sheet: Sheet) -> str:
     """Refuses a rule that would not read back, since the reader has only the points to go by."""
+    from torchquad_sym.formats.reading.compact import MISSED, Moments  # slow to import
+
     rule, cell = sheet.rule, sheet.cell
     if version_for(rule) > 1:
         raise InputError(

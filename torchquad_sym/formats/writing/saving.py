@@ -9,13 +9,12 @@ from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.formats.conventions import Sheet, make_sheet
 from torchquad_sym.formats.document import write_document
 from torchquad_sym.formats.names import CODE, FORMATS, SAME, TYPES
-from torchquad_sym.formats.reading.tables import pyfr_claims
 from torchquad_sym.formats.writing import c, claims, files, fortran, scripts, tables
 from torchquad_sym.formats.writing.archive import write_archive
 from torchquad_sym.formats.writing.code import NUMBER_TYPES, Program, make_lookups, name_rules
 from torchquad_sym.formats.writing.compact import write_compact
 from torchquad_sym.formats.writing.files import PathLike
-from torchquad_sym.formats.writing.suffixes import format_for
+from torchquad_sym.formats.writing.suffixes import claims_of_name, format_for
 from torchquad_sym.rules.conventions import get_convention
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, check_digits
 from torchquad_sym.rules.rule import Rule, precision, relabel
@@ -244,7 +243,7 @@ def _convention_read(rule: Rule) -> str:
 
 def _check_pyfr_name(name: str, rule: Rule) -> None:
     """PyFR believes what a file's name says, and this name is the user's."""
-    if stated := pyfr_claims(name):
+    if stated := claims_of_name(name):
         npts, degree = int(stated["npts"]), int(stated["degree"])
         if npts != rule.npts or (
             degree > (rule.degree or -1)

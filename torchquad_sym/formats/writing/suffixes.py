@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.reading.tables import pyfr_claims
 from torchquad_sym.formats.writing.files import PathLike, path_text
 
 _WRITTEN = {
@@ -33,6 +32,15 @@ _ADVICE = {suffix: advice for advice, text in _REFUSED.items() for suffix in tex
 _VARIANTS = {("c", "c-source"), ("fortran", "fortran95")}
 
 
+def claims_of_name(name: str) -> dict[str, str]:
+    """The `npts` and the `degree` that a name such as rule-n7-d5-sp.txt states to PyFR."""
+    if "-n" not in name:  # which spares most commands the time to import the readers
+        return {}
+    from torchquad_sym.formats.reading.tables import pyfr_claims
+
+    return pyfr_claims(name)
+
+
 def format_for(path: PathLike, asked: str | None = None) -> str:
     """The format to write to a path: the one `asked` for, or else that of its name, or `table`.
 
@@ -40,7 +48,7 @@ def format_for(path: PathLike, asked: str | None = None) -> str:
     """
     name = Path(path_text(path))
     suffix = name.suffix.lower()
-    implied = "pyfr" if pyfr_claims(name.name) else _FORMATS.get(suffix, "table")
+    implied = "pyfr" if claims_of_name(name.name) else _FORMATS.get(suffix, "table")
     if asked is not None:
         return implied if (asked, implied) in _VARIANTS else asked
     if suffix in _ADVICE:
