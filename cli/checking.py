@@ -2,6 +2,7 @@
 
 import json
 import textwrap
+from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,45 +17,104 @@ from .inputs import read
 
 if TYPE_CHECKING:
     from torchquad_sym import Report, Rule
+    from torchquad_sym.rules.spaces import CustomSpace
 
 PYRAMID = "polynomial exactness: the rational functions of pyramid elements are not tested"
+ELEMENT_SPACES = {
+    "quad": "in each coordinate",
+    "hex": "in each coordinate",
+    "pri": "on the triangle, times as much in z",
+    "pyr": "in each collapsed coordinate",
+}
 
 
-def _inferred(rule: "Rule") -> list[str]:
+def _space(text: str | None) -> "str | CustomSpace | None":
+    """Only a `--space` with a colon, as in file.py:name, imports a user's code."""
+    if text is None or text.strip().lower() in ("total", "element"):
+        return text
+    if ":" not in text:
+        raise tqs.InputError(f"Unknown space {text!r}. Choose total, element or FILE.py:NAME.")
+    from torchquad_sym.solver.space import load_space
+
+    return load_space(text)
+
+
+def _pins(path: str | None, rule: "Rule", convention: str | None) -> Any:
+    """The nodes of a file. If they could be in several conventions, they are in the rule's."""
+    if path is None:
+        return None
+    from torchquad_sym.rules.cells import get_cell
+    from torchquad_sym.rules.rows import own_convention
+    from torchquad_sym.storage.loading import read_points
+
+    with suppress(tqs.InputError):
+        return read_points(path, get_cell(rule.shape), convention)
+    return read_points(path, get_cell(rule.shape), own_convention(rule))
+
+
+def _read_as(rule: "Rule") -> list[str]:
     """What the reader had to work out, which is where a table can differ from its author's word."""
-    forms = {"convention": "{} coordinates", "weights": "weights {}", "columns": "{}"}
-    return [form.format(rule.provenance[k]) for k, form in forms.items() if k in rule.provenance]
+    from torchquad_sym.rules.rows import printable
+
+    return [printable(note) for note in rule.source.notes] if rule.source else []
 
 
 def _as_object(rule: "Rule", report: "Report") -> dict[str, Any]:
     fields = asdict(report) | {"errors": [float(error) for error in report.errors]}
     return fields | {
         "ok": bool(report),
-        "convention": rule.provenance.get("convention", "paper"),
-        "read_as": _inferred(rule),
+        "convention": rule.source.convention if rule.source else "paper",
+        "read_as": _read_as(rule),
         "degree_means": PYRAMID if report.shape == "pyr" else "polynomial exactness",
     }
 
 
+def _degree(degree: int, at_least: bool = False) -> str:
+    return "none" if degree < 0 else f"at least {degree}" if at_least else f"{degree}"
+
+
+def _degree_rows(rule: "Rule", report: "Report") -> dict[str, str]:
+    rows = {"degree": _degree(report.degree, report.degree_at_least)}
+    if meaning := ELEMENT_SPACES.get(report.shape):
+        element = _degree(report.element_degree, report.element_degree_at_least)
+        rows["degree"] += " (total degree)"
+        rows["element degree"] = f"{element} ({meaning})"
+    if rule.degree is None and report.space != "custom":
+        judged = "element degree" if report.space == "element" else "degree"
+        rows[judged] += ", and none was claimed: pass -q to check one"
+    if report.space_error is not None:
+        rows["functions"] = f"largest relative error {report.space_error:.1e}"
+    if report.facet_degree is not None:
+        counts = "/".join(map(str, sorted(set(map(len, report.facet_nodes)))))
+        solved = "; weights solved for, which --json lists" * (rule.facet_weights is None)
+        rows["facets"] = (
+            f"{report.facets}, {counts} on each, degree {_degree(report.facet_degree)}{solved}"
+        )
+    if report.pinned:
+        rows["pinned"] = f"{len(report.pinned)} of the points"
+    return rows
+
+
 def _as_text(number: int, rule: "Rule", report: "Report") -> str:
-    degree = f"{report.degree}" if report.degree >= 0 else "none"
-    if rule.degree is None:
-        degree += ", and none was claimed: pass -q to check one"
+    from torchquad_sym.rules.rows import name_point
+
     orbits = ",".join(map(str, report.decomposition or ()))
     # No-break spaces keep each degree on the line of its error.
     errors = "  ".join(
         f"{d}:\xa0{e:.0e}" if e else f"{d}:\xa00" for d, e in enumerate(report.errors)
     )
-    rows = {
-        "degree": f"{degree} ({PYRAMID})" if report.shape == "pyr" else degree,
+    weight = f"{report.min_weight:.6g}{', positive' if report.positive else ''}"
+    if not report.positive and _read_as(rule):  # the paper's number would not be the file's
+        weight = f"not positive, at {name_point(rule, int(rule.weights.argmin()))}"
+    rows = _degree_rows(rule, report) | {
         "error by degree": errors,
         "truncation": f"{report.truncation:.6g} at degree {report.degree + 1}",
-        "smallest weight": f"{report.min_weight:.6g}{', positive' if report.positive else ''}",
+        "smallest weight": weight,
         "margin": f"{report.margin:.6g}{', interior' if report.interior else ''}",
         "symmetric": f"yes, with orbits {orbits}" if report.symmetric else "no",
     }
-    if inferred := _inferred(rule):
-        rows["read as"] = f"{'; '.join(inferred)} (the figures are for the paper's cell)"
+    if notes := _read_as(rule):
+        rows["read as"] = f"{'; '.join(notes)} (the figures are for the paper's cell)"
     remarks = [("warning", w) for w in report.warnings] + [("FAULT", f) for f in report.faults]
     verdict = "ok" if report else "FAILED"
     lines = [
@@ -74,6 +134,16 @@ def verify(
     degree: inputs.FileDegree = None,
     convention: inputs.OnlyConvention = None,
     best: inputs.Best = False,
+    space: Annotated[
+        str | None,
+        Option(help="What the degree means: total or element. Or FILE.py:NAME, your functions."),
+    ] = None,
+    facets: Annotated[
+        str | None, Option(help="Check a rule on each facet, on gauss, lobatto or free nodes.")
+    ] = None,
+    pin: Annotated[
+        str | None, Option(metavar="FILE", help="Check for these nodes and their symmetric images.")
+    ] = None,
     positive: opt.Positive = False,
     allow_negative: opt.AllowNegative = False,
     allow_boundary: opt.AllowBoundary = False,
@@ -83,10 +153,13 @@ def verify(
     as_json: Annotated[bool, Option("--json", help="Print a list, one object a rule.")] = False,
 ) -> None:
     """Measure rules: degree, weights, margin, symmetry. Exits 1 if one has a fault."""
-    rules = read(file, shape, degree, convention, best)
+    rules, chosen_space = read(file, shape, degree, convention, best), _space(space)
     reports = [
         tqs.verify(
             rule,
+            space=chosen_space,
+            facets=facets,
+            pin=_pins(pin, rule, convention),
             allow_negative=allow_negative and not positive,
             allow_boundary=allow_boundary,
             allow_asymmetric=allow_asymmetric,

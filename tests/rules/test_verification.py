@@ -7,7 +7,9 @@ import pytest
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.polynomials import moments
 from torchquad_sym.rules.product import product_rule
+from torchquad_sym.rules.rule import Source, precision
 
 
 def edited(rule, edit, **details):
@@ -115,3 +117,42 @@ def test_published_rules(published):
         assert report and report.degree == int(path.stem.split("-")[0])
         touching |= set() if report.interior else {f"{report.shape}/{path.stem}"}
     assert touching == {"hex/3-6", "tri/16-55", "pri/10-85", "pyr/6-24"}
+
+
+def test_using_symmetry_changes_no_error(shape):
+    def mistype(table):
+        table[3, 0] = table[3, 0].fma(1, Decimal("1e-36"), Context(prec=60))
+
+    rule = edited(tqs.get(shape, 6), mistype)
+    table = np.array(rule.rows)
+    with precision(rule.digits):
+        found = moments(get_cell(shape), 6, table[:, :-1], table[:, -1])
+    expected = np.bincount(found.degrees, (found.errors.astype(float) * found.scales) ** 2) ** 0.5
+    errors = np.array(tqs.verify(rule).errors[:7], float)
+    np.testing.assert_allclose(errors, expected, rtol=1e-9, atol=1e-50)
+
+
+@pytest.mark.parametrize("order", [15, 19])
+def test_noise_from_arithmetic_in_doubles_is_a_warning(order):
+    theirs = pytest.importorskip("modepy").VioreanuRokhlinSimplexQuadrature(order, 2)
+    report = tqs.verify(tqs.Rule("tri", theirs.nodes.T, theirs.weights), theirs.exact_to)
+    assert report and report.symmetric and "noise in the last digits" in report.warnings[0]
+
+
+@pytest.mark.parametrize(("shift", "passes"), [(2e-16, True), (2e-14, True), (1e-12, False)])
+def test_numbers_that_should_be_equal(shift, passes):
+    rule = tqs.get("tri", 4)
+    report = tqs.verify(tqs.Rule("tri", rule.points, rule.weights + shift * (np.arange(6) == 4)), 4)
+    assert bool(report) == passes and "point 5 differs" in (*report.faults, *report.warnings)[-1]
+
+
+def test_weights_that_only_need_scaling():
+    rule = tqs.get("tri", 5)
+    report = tqs.verify(tqs.Rule("tri", rule.points, 4 * rule.weights), 5)
+    assert names(report, "degree 5 once the weights are divided by 4,")
+
+
+def test_faults_quote_the_file_and_none_of_its_escape_codes():
+    source = Source("basix", rows=["line 7: 0.5 0.5 -1 \x1b[2J"])
+    report = tqs.verify(tqs.Rule("quad", [[0, 0]], [-4], source=source))
+    assert "negative weight: point 1 (line 7: 0.5 0.5 -1 ?[2J)" in report.faults

@@ -18,6 +18,11 @@ class LineRule(NamedTuple):
     nodes: tuple[Decimal, ...]
     weights: tuple[Decimal, ...]
 
+    @property
+    def table(self) -> np.ndarray:
+        """Rows of `x weight`."""
+        return np.array([self.nodes, self.weights]).T
+
 
 def _recurrence(count: int, alpha: int, ends: tuple[int, ...], one: Any) -> tuple[list, list]:
     """a and b of pₙ₊₁ = (x - aₙ) pₙ - bₙ pₙ₋₁, in the arithmetic of `one`; b₀ is the total weight.

@@ -79,7 +79,7 @@ def element_rule(cell: Cell, degree: int, digits: int, triangle: Rule | None = N
     with precision(digits):
         exponents = [cell.exponent(axis, (0, 0)) for axis in range(cell.dim)]
         if cell.shape != "pri":
-            table = _multiply([np.column_stack(exact_line(count, digits, a)) for a in exponents])
+            table = _multiply([exact_line(count, digits, a).table for a in exponents])
             table[:, :-1] = np.transpose(cell.uncollapse(table[:, :-1].T))
             name = "conical Gauss-Jacobi product" if any(exponents) else "Gauss product"
             provenance = {"method": "Gauss" if cell.dim == 1 else name}
@@ -88,7 +88,7 @@ def element_rule(cell: Cell, degree: int, digits: int, triangle: Rule | None = N
             raise InputError(f"A prism's product needs a triangle's rule of degree {degree}.")
         if triangle.digits < digits + SPARE_DIGITS:
             triangle = refine(triangle, min(digits + SPARE_DIGITS, MAX_DIGITS))
-        table = _multiply([np.array(triangle.rows), np.column_stack(exact_line(count, digits))])
+        table = _multiply([np.array(triangle.rows), exact_line(count, digits).table])
     reached = min(2 * count - 1, triangle.degree or 0)
     return _rounded(cell, table, reached, digits, provenance={"method": "triangle times Gauss"})
 
@@ -102,7 +102,7 @@ def lobatto_rule(cell: Cell, degree: int, digits: int) -> Rule:
     if any(cell.collapsed_by):
         raise InputError(f"Lobatto products are for line, quad and hex, not for {cell.shape}.")
     count = degree // 2 + 2
-    line = np.column_stack(exact_line(count, digits, 0, "lobatto"))
+    line = exact_line(count, digits, 0, "lobatto").table
     with precision(digits):
         table = _multiply([line] * cell.dim)
         on_facet = cell.margins(table[:, :-1]) == 0

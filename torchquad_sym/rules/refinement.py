@@ -21,7 +21,6 @@ from torchquad_sym.rules.rule import (
     nearest_orbits,
     noise,
     precision,
-    relabel,
     round_row,
 )
 from torchquad_sym.rules.spaces import check_facets, check_space, facet_degree
@@ -141,18 +140,18 @@ def _solve(rule: Rule, task: _Task) -> tuple[np.ndarray, bool]:
     table = np.array(rule.rows, dtype=object)
     if recovery is not None:  # the rest of its orbit outvotes a mistyped number
         table = expand(cell, recovery.orbits)[recovery.places]
-    exact = _as_product(rule, table, task)
-    if exact is None:
-        mended = from_rows(cell, table, digits=rule.digits)
-        if task.family and rule.exact_facet_weights:
-            mended = relabel(mended, facets=task.family, facet_weights=rule.exact_facet_weights)
+    facet_weights = rule.exact_facet_weights if task.family else None
+    mended = from_rows(
+        cell, table, digits=rule.digits, facets=task.family, facet_weights=facet_weights
+    )
+    if (exact := _as_product(mended, task)) is None:
         exact = _by_newton(mended, recovery, task)
     return exact, recovery is not None
 
 
-def _as_product(rule: Rule, table: np.ndarray, task: _Task) -> np.ndarray | None:
+def _as_product(rule: Rule, task: _Task) -> np.ndarray | None:
     """The exact rows of a product rule, or None if the table is not one."""
-    cell = get_cell(rule.shape)
+    cell, table = get_cell(rule.shape), np.array(rule.rows, dtype=object)
     if task.family and cell.is_simplex and cell is not LINE:
         return None
 
@@ -169,7 +168,7 @@ def _as_product(rule: Rule, table: np.ndarray, task: _Task) -> np.ndarray | None
     tolerance = max(float(noise(rule)), 1e-12, min(1000 * error, FURTHEST_PRODUCT))
     digits = task.digits + SPARE_DIGITS
     exact = refine_product(cell, table, task.degree, digits, tolerance, solve_factor)
-    if exact is None or not _keeps_pins(rule, exact, task):
+    if exact is None or not _stays(rule, exact, task):
         return None
     facet_weights = np.full(len(exact), Decimal(0))
     if task.family:
@@ -178,9 +177,13 @@ def _as_product(rule: Rule, table: np.ndarray, task: _Task) -> np.ndarray | None
     return np.column_stack([exact, facet_weights])
 
 
-def _keeps_pins(rule: Rule, exact: np.ndarray, task: _Task) -> bool:
-    """Whether each pinned node is still where it was, to the digits that were known of it."""
-    return all(np.abs(exact[row, : len(at)] - at).max() <= noise(rule) for row, at in task.pins)
+def _stays(rule: Rule, exact: np.ndarray, task: _Task) -> bool:
+    """Whether pinned nodes are in place and boundary points on their facets, to a rule's digits."""
+    cell = get_cell(rule.shape)
+    points = exact[:, : cell.dim]
+    gaps = [points[row] - place for row, place in task.pins]
+    gaps += [side[rows] for side, rows in zip(cell.facets(*points.T), facet_nodes(rule))]
+    return bool((np.abs(np.concatenate(gaps)) <= max(noise(rule), Decimal("1e-14"))).all())
 
 
 def _by_newton(rule: Rule, recovery: Recovery | None, task: _Task) -> np.ndarray:
@@ -205,11 +208,8 @@ def _by_newton(rule: Rule, recovery: Recovery | None, task: _Task) -> np.ndarray
         parts = [newton.volume_equations(unknowns, task.degree, task.space)]
         if task.family:
             parts += _facet_equations(rule, unknowns, task)
-        if newton.solve(unknowns, parts, task.digits):
-            exact = unknowns.table()
-            gaps = [abs(side[:-1] @ exact[row, :-2] + side[-1]) for row, side, _ in boundary]
-            if _keeps_pins(rule, exact, task) and max(gaps, default=0) <= noise(rule):
-                return exact
+        if newton.solve(unknowns, parts, task.digits) and _stays(rule, unknowns.table(), task):
+            return unknowns.table()
     kept = " that keeps its pinned nodes" * bool(pins)
     kept = kept or " that keeps its points on the boundary" * bool(boundary)
     on = f" with {task.family} facets" * bool(task.family)

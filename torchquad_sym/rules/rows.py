@@ -32,6 +32,7 @@ def name_point(rule: Rule, row: int) -> str:
 def name_rows(rows: Sequence[int]) -> str:
     """Such as "rows 1 to 3 and 7", for ascending indices from 0."""
     runs = np.split(np.array(rows) + 1, np.flatnonzero(np.diff(rows) > 1) + 1)
+    runs = [part for run in runs for part in np.split(run, 2 if len(run) == 2 else 1)]
     names = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
     if len(names) > MOST_RANGES:
         names[MOST_RANGES - 1 :] = [f"{sum(map(len, runs[MOST_RANGES - 1 :]))} others"]
@@ -39,10 +40,23 @@ def name_rows(rows: Sequence[int]) -> str:
     return f"row{'s' * (len(rows) > 1)} {listed}"
 
 
-def own_frame(rule: Rule) -> Frame:
-    """The cell that a rule's file uses if it is one of the conventions, or else the paper's."""
+def own_convention(rule: Rule) -> str:
+    """The convention whose lengths are those of a rule's file, or else the paper's."""
     convention = rule.source.convention if rule.source else "paper"
-    return get_frame(get_cell(rule.shape), convention if convention in UNIT_AXES else "paper")
+    if convention == "barycentric":
+        return "basix"
+    return convention if convention in UNIT_AXES else "paper"
+
+
+def own_frame(rule: Rule) -> Frame:
+    return get_frame(get_cell(rule.shape), own_convention(rule))
+
+
+def units_of(rule: Rule) -> str:
+    """Words that say on which cell `differences` are, unless the file is plainly on the paper's."""
+    if rule.source is None or (rule.source.convention == "paper" and not rule.source.notes):
+        return ""
+    return f" (on a cell of volume {own_frame(rule).volume})"
 
 
 def differences(rule: Rule, other: np.ndarray) -> np.ndarray:
@@ -65,6 +79,7 @@ class Change(NamedTuple):
     point_rows: tuple[int, ...]
     weight: Decimal
     weight_rows: tuple[int, ...]
+    units: str = ""
 
     def __str__(self) -> str:
         parts = [
@@ -76,7 +91,7 @@ class Change(NamedTuple):
                 ("weight", "changed", self.weight, self.weight_rows),
             )
         ]
-        return ", and ".join(parts if self.point_rows else parts[::-1])
+        return ", and ".join(parts if self.point_rows else parts[::-1]) + self.units
 
 
 def float_text(size: Decimal) -> str:
@@ -97,7 +112,7 @@ def largest_change(old: Rule, new: Rule) -> Change | None:
             largest = column.max()
             rows = np.flatnonzero((column > rounding) & (column >= largest * Decimal("0.99")))
             fields += [largest, tuple(rows.tolist())]
-    change = Change(*fields)
+    change = Change(*fields)._replace(units=units_of(old))
     return change if change.point_rows or change.weight_rows else None
 
 

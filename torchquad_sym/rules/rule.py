@@ -233,7 +233,7 @@ class Rule:
     def orbits(self) -> tuple[Orbit, ...] | None:
         """The orbits in canonical order, or None unless the rule is symmetric to its digits."""
         fit = nearest_orbits(self)
-        return fit[0].orbits if fit and fit[1].max() <= noise(self) else None
+        return fit[0].orbits if fit and fit[1].max() <= noise(self, self.npts / 10) else None
 
     @property
     def decomposition(self) -> tuple[int, ...] | None:
@@ -353,9 +353,13 @@ def slack(rule: Rule) -> Decimal:
     return min(20 * resolution(rule), Decimal("2e-3"))
 
 
-def noise(rule: Rule) -> Decimal:
-    """Like `slack`, but allowing also for the arithmetic that computed a rule in doubles."""
-    return max(slack(rule), NOISE) if rule.digits <= DOUBLE_DIGITS else slack(rule)
+def noise(rule: Rule, growth: float = 1) -> Decimal:
+    """Like `slack`, but allowing also for the arithmetic that computed a rule in doubles.
+
+    The points of a larger rule are less well determined, which `growth`, from 1 to 50, allows for.
+    """
+    computed = Decimal(f"{float(NOISE) * min(max(growth, 1), 50):.2e}")
+    return max(slack(rule), computed) if rule.digits <= DOUBLE_DIGITS else slack(rule)
 
 
 def boundary_width(rule: Rule) -> Decimal:

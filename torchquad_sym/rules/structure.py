@@ -36,7 +36,7 @@ def refine_product(
             continue
         matrix, shift = symmetry[:, :-1], symmetry[:, -1].astype(object)
         coordinates = _factor_coordinates(cell, table[:, :-1] @ matrix.T.astype(object) + shift)
-        columns, weights = [], Decimal(1)
+        columns, weights = [], np.full(len(table), Decimal(1))
         for axes, label in zip(_factor_axes(cell), labels):
             alpha = cell.exponent(axes[0], (0, 0))
             rough = _factor(coordinates[:, axes], table[:, -1], label, Decimal(2) / (alpha + 1))
