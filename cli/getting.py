@@ -27,8 +27,9 @@ def offers(shapes: str, space: str | None, facets: str | None) -> list["Offer"]:
 
 def _choices(offered: list["Offer"], degrees: list[int] | None) -> list["Choice"]:
     """Each distinct rule once, or all that we have. Degrees beyond a cell's last are left out."""
-    if degrees and all(offer.last_degree < min(degrees) for offer in offered):
-        offered[0].choose(min(degrees))  # fails, and says how to search for the rule
+    lowest = min(degrees or [1])
+    if all(offer.last_degree < lowest for offer in offered):
+        offered[0].choose(lowest)  # fails, and says how to search for the rule
     choices = []
     for offer in offered:
         last = offer.last_degree

@@ -160,6 +160,7 @@ class Offer:
         cell, degree = self.cell, check_degree(self.cell, degree)
         if degree > self.last_degree:
             job = f" with {self.facets} facets" if self.facets else ""
+            job = job or " in its element space" * self.is_product
             extent = f"ends at degree {self.last_degree}" if self.entries else "has no rule"
             raise InputError(
                 f"The catalogue {extent} on a {cell.name}{job}. Search for one with: "
