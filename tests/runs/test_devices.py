@@ -161,7 +161,7 @@ def test_auto_goes_on_without_a_bad_gpu(threads, cause):
         return [event for event in events if event.startswith("Going on without cuda:0.")]
 
     (event,) = said(search_until(said, devices="auto"))
-    assert event.endswith(cause) or event.endswith(f"{cause}.")
+    assert event.endswith(f"{cause}.")
     assert threads.started.count("cpu") == 2  # the GPU's core works too
 
 

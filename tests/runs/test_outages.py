@@ -66,6 +66,18 @@ def test_an_interrupt_while_waiting_has_no_rules(search):
     assert caught.value.rules == []
 
 
+def test_an_executor_that_stops_ends_the_wait_for_workers(search):
+    executor = Stalled()
+
+    def stop(progress):
+        if progress.waiting:
+            executor.waiting[0][0].cancel()
+
+    with pytest.raises(tqs.SearchError, match="No worker came before") as caught:
+        search(walltime=60, executor=executor, progress=stop)
+    assert caught.value.rules == []
+
+
 def test_a_worker_that_returns_no_batch_is_an_error(search, monkeypatch):
     monkeypatch.setattr(workforce, "SILENCE", 0.01)
     with pytest.raises(tqs.SearchError, match="No worker returned a batch") as caught:

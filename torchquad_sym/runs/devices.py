@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from concurrent.futures import CancelledError
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.limits import whole
@@ -11,8 +12,11 @@ MAX_WORKERS = 1024
 
 
 def describe(error: BaseException) -> str:
-    """An error's type and first line. CUDA's errors go on with advice for debugging kernels."""
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}".strip(": ")
+    """An error's type and first line, as a sentence. CUDA's go on with advice for debugging."""
+    if isinstance(error, CancelledError):
+        return "The executor cancelled the work, as it does when it or its scheduler stops."
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}".rstrip(":. ") + "."
 
 
 def gpu_count() -> int:

@@ -36,6 +36,10 @@ class WorkerRecord:
         self.expires = time.monotonic() + max(SILENCE, 10 * receipt.seconds)
 
 
+def _was_taken_up(future: Future) -> bool:
+    return future.running() or (future.done() and not future.cancelled())
+
+
 class Workforce:
     """Runs batches through an executor, for one search or for all the searches of a sweep.
 
@@ -69,7 +73,7 @@ class Workforce:
             return None
         if self._last_failure:
             return f"Every batch failed. {self._last_failure}"
-        if self._roll_call and not self.has_worker(0):
+        if self._roll_call and not _was_taken_up(self._roll_call):
             return "No worker came. Check that the scheduler or the executor has free workers."
         if self.deserted:
             waited = time.monotonic() - self._last_heard
@@ -84,7 +88,9 @@ class Workforce:
         if self._roll_call is None:
             self._roll_call = self._submit(os.getpid)
         wait([self._roll_call], timeout)
-        return self._roll_call.done() or self._roll_call.running()
+        if self._roll_call.cancelled():
+            raise SearchError("No worker came before the executor or its scheduler stopped.")
+        return _was_taken_up(self._roll_call)
 
     def submit(self, batch: Batch) -> Future:
         self._last_heard = min(self._last_heard, time.monotonic())
