@@ -91,7 +91,7 @@ def test_each_fault_of_a_facet_rule(facet_rules):
     gauss, lobatto = facet_rules["gauss"], facet_rules["lobatto"]
     assert names(tqs.verify(gauss, facets="lobatto"), "not Lobatto nodes")
     assert names(tqs.verify(lobatto, facets="gauss"), "not Gauss nodes")
-    assert names(tqs.verify(lobatto, 3, facets="lobatto"), "no weights give the 3 points")
+    assert names(tqs.verify(lobatto, 3, facets="lobatto"), "no weights give degree 4 to the 3")
     assert names(tqs.verify(tqs.get("tri", 2), facets="free"), "no point lies on facet 1")
     assert names(tqs.verify(tqs.get("tri", 1), facets="free"), "do not determine")
     weights = np.array(tqs.refine(lobatto, facets="lobatto").exact_facet_weights)

@@ -158,18 +158,18 @@ def _check_facet(
     if cell is LINE:  # a facet is a point, where a weight of 1 is exact for everything
         exact = abs(facet.weights.sum() - 1) <= noise(rule)
         return (needed, {}) if exact else (-1, {"no facet rule": f"{name} needs a weight of 1"})
-    faults = {}
+    faults, points = {}, f"the {count} point{'s' * (count > 1)} on {name}"
     if family != "free":
         nearest = family_nodes(family, facet.points, rule.digits)
         if nearest is None or np.abs(nearest - facet.points).max() > noise(rule):
             title = family.capitalize()
-            faults[f"not {title} nodes"] = f"the {count} points on {name} are not {title}'s"
+            faults[f"not {title} nodes"] = f"{title}'s nodes are not {points}"
     shape, solved = facet_cell(cell).shape, rule.exact_facet_weights is None
     on_facet = Rule(shape, facet.points, facet.weights.clip(-(10**6), 10**6), digits=rule.digits)
     found = measure(on_facet, needed, space if cell.shape == "hex" else "total")
     lightest = int(facet.weights.argmin())
     if found.reached < needed and solved:
-        faults["no facet rule"] = f"no weights give the {count} points on {name} degree {needed}"
+        faults["no facet rule"] = f"no weights give degree {needed} to {points}"
     elif found.reached < needed <= found.apparent:
         error = max(found.errors[: needed + 1])
         faults["mistyped facet digits"] = f"the error on {name} is {error:.1e}; refine the rule"

@@ -13,7 +13,7 @@ from torchquad_sym.rules.exactness import apparent_degree, float_errors, measure
 from torchquad_sym.rules.facets import facet_coordinates, facet_rules, family_nodes
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE, check_degree, check_digits
 from torchquad_sym.rules.orbits import Recovery, expand
-from torchquad_sym.rules.pins import as_pins, check_pins, match_pins, meant
+from torchquad_sym.rules.pins import as_pins, check_pins, match_pins, meant, rounding
 from torchquad_sym.rules.rule import (
     Rule,
     facet_nodes,
@@ -181,8 +181,9 @@ def _stays(rule: Rule, exact: np.ndarray, task: _Task) -> bool:
     """Whether pinned nodes are in place and boundary points on their facets, to a rule's digits."""
     cell = get_cell(rule.shape)
     points = exact[:, : cell.dim]
-    gaps = [points[row] - place for row, place in task.pins]
-    gaps += [side[rows] for side, rows in zip(cell.facets(*points.T), facet_nodes(rule))]
+    if any(np.abs(points[row] - place).max() > rounding(rule) for row, place in task.pins):
+        return False
+    gaps = [side[rows] for side, rows in zip(cell.facets(*points.T), facet_nodes(rule))]
     return bool((np.abs(np.concatenate(gaps)) <= max(noise(rule), Decimal("1e-14"))).all())
 
 
