@@ -28,7 +28,9 @@ def test_ranks_are_those_of_the_basis(shape):
     for kinds in itertools.combinations(range(len(cell.sizes)), 2):
         sample = np.repeat(kinds, 150)
         values = columns(moments, sample, random_theta(rng, cell.dim, len(sample)))
-        assert rank(cell, 9, kinds) == np.linalg.matrix_rank(values, rtol=1e-9)
+        assert rank(cell, 9, kinds) == np.linalg.matrix_rank(
+            values, 1e-9 * np.linalg.norm(values, 2)
+        )
 
 
 def test_ranks_beyond_the_eliminated_degrees(shape):
