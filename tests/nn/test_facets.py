@@ -143,6 +143,7 @@ def test_a_state_loads_whatever_the_ordering(curved):
         (lambda layer: layer.find_facets(SQUARE, [[0, 1], [0, 3]]), "1 of the 2 .* strict=False"),
         (lambda layer: layer.find_facets(SQUARE, [0, 1]), "2 or 3 node numbers"),
         (lambda layer: layer.find_facets(torch.ones(2, 3, 2)), "table of integers"),
+        (lambda layer: layer.find_facets(SQUARE, [[0, 1], [0, 2, 3]]), "one shape at a time"),
         (lambda _: FacetQuadrature("tri"), "needs a degree"),
         (lambda _: FacetQuadrature(tqs.get("tri", 2)), "no weights on its facets"),
     ],

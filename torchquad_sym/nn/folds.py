@@ -13,28 +13,33 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.nn.elements import ELEMENTS, Element
-from torchquad_sym.nn.jacobians import Vector, dot, oriented_measure
+from torchquad_sym.nn.jacobians import Vector, dot, oriented_measure, tangents_of
 
 PINCHED = 0.05  # a cell's least measure over its greatest; it is 1 on an affine cell
 NUDGE = 1e-3  # of a corner's direction, added to the middle's, which is zero in a bow tie
+CACHED = 2**15  # samples at a time on a CPU, so that the work stays in its cache
 SAMPLE = 500  # cells on which the orderings are compared
+
+
+def _extremes(slopes: Tensor, edges: Tensor) -> Tensor:
+    """The least and the greatest signed measure of each cell, (2, cells)."""
+    oriented = oriented_measure(tangents_of(edges, slopes))
+    signed = oriented[0]
+    if len(oriented) > 1:  # a line or a surface in space is held against its middle's direction
+        signed = dot(oriented, [x[0] + NUDGE * x[1] for x in oriented])
+    return torch.stack([signed.amin(0), signed.amax(0)])
 
 
 def _evenness(element: Element, edges: Tensor, inside: Tensor | None = None) -> Tensor:
     """Each cell's least measure over its greatest, (cells,), which is negative in a folded cell.
 
-    `inside` has further determinants, (cells, npts).
+    `inside` has further determinants, (npts, cells).
     """
-    # With the cells on the last axis, the reductions below are several times as fast.
-    slopes = element.nodal_slopes.to(edges)[:, :, 1:]
-    tangents = [[slope @ component.T for component in edges] for slope in slopes]
-    oriented = oriented_measure(tangents)
-    signed = oriented[0]
-    if len(oriented) > 1:  # a line or a surface in space is held against its middle's direction
-        signed = dot(oriented, [x[0] + NUDGE * x[1] for x in oriented])
-    least, most = signed.amin(0), signed.amax(0)
-    if inside is not None and inside.amin() < 0 < inside.amax():
-        least, most = least.minimum(inside.amin(1)), most.maximum(inside.amax(1))
+    slopes = element.nodal_slopes.to(edges)
+    chunks = edges.split(CACHED // slopes.shape[1], 2) if edges.is_cpu else [edges]
+    least, most = torch.cat([_extremes(slopes, chunk) for chunk in chunks], 1)
+    if inside is not None and torch.stack(inside.aminmax()).sign().prod() < 0:
+        least, most = least.minimum(inside.amin(0)), most.maximum(inside.amax(0))
     # The two ratios serve the two orientations. A cell with no measure at all counts as pinched.
     return least.maximum(-most) / most.maximum(-least).clamp_min(torch.finfo(most.dtype).tiny)
 
@@ -47,8 +52,8 @@ def _count_faults(evenness: Tensor) -> tuple[int, int]:
 
 def _better_orderings(element: Element, edges: Tensor) -> str | None:
     """Advice that names the orderings with the fewest faults, if they do much better."""
-    sample = edges[:, :: max(edges.shape[1] // SAMPLE, 1)]
-    rivals = ELEMENTS[element.shape][edges.shape[2] + 1]
+    sample = edges[:, :, :: max(edges.shape[2] // SAMPLE, 1)]
+    rivals = ELEMENTS[element.shape][edges.shape[1] + 1]
     faults = {name: sum(_count_faults(_evenness(rival, sample))) for name, rival in rivals.items()}
     fewest = min(faults.values())
     if 2 * fewest >= faults[element.ordering]:
@@ -62,7 +67,7 @@ def warn_if_folded(element: Element, edges: Tensor, oriented: Vector) -> None:
 
     Traced code cannot branch on values, so it is not checked.
     """
-    if element.affine or torch.compiler.is_compiling() or not edges.shape[1]:
+    if element.affine or torch.compiler.is_compiling() or not edges.shape[2]:
         return
     if edges.is_cuda and torch.cuda.is_current_stream_capturing():
         return
@@ -70,12 +75,12 @@ def warn_if_folded(element: Element, edges: Tensor, oriented: Vector) -> None:
         edges, inside = edges.detach(), oriented[0].detach() if len(oriented) == 1 else None
         folded, faulty = _count_faults(_evenness(element, edges, inside))
         # A wrong ordering spoils nearly every cell.
-        advice = _better_orderings(element, edges) if 2 * faulty > edges.shape[1] else None
+        advice = _better_orderings(element, edges) if 2 * faulty > edges.shape[2] else None
         if folded or advice:
             order = "Basix's" if element.ordering == "basix" else f"the {element.ordering!r}"
             warnings.warn(
                 f"With their nodes in {order} order, {faulty if advice else folded:,} of "
-                f"{edges.shape[1]:,} cells are folded, so their integrals are wrong. "
+                f"{edges.shape[2]:,} cells are folded, so their integrals are wrong. "
                 f"{advice or 'No other ordering suits these cells, so mend the mesh.'}",
                 stacklevel=2,
             )

@@ -49,15 +49,21 @@ class _Map(NamedTuple):
     def derivatives(self) -> tuple[Tensor, Tensor]:
         """The Jacobians and the transposes of their inverses, both (cells, npts, space, dim)."""
         cofactors = jacobians.cofactors(self.tangents, self.oriented)
-        forward, backward = (
-            torch.stack([x for row in zip(*columns) for x in row], -1).unflatten(
-                -1, (len(columns[0]), len(columns))
-            )
-            for columns in (self.tangents, cofactors)
-        )
-        backward = backward / jacobians.length(self.oriented)[..., None, None]
+        forward = _matrices(self.tangents)
+        backward = _matrices(cofactors) / _lengths(self.oriented)[..., None, None]
         size = (*self.points.shape, len(self.tangents))
         return forward.expand(size), backward.expand(size)
+
+
+def _matrices(columns: Sequence[Vector]) -> Tensor:
+    """(cells, npts, space, columns)."""
+    entries = torch.stack([entry.T for row in zip(*columns) for entry in row], 2)
+    return entries.unflatten(2, (len(columns[0]), len(columns)))
+
+
+def _lengths(vector: Vector) -> Tensor:
+    """(cells, npts)."""
+    return jacobians.length(vector).T.contiguous()
 
 
 def _map_cells(geometry: Element, points: Tensor, vertices: Tensor) -> _Map:
@@ -80,7 +86,7 @@ def map_rule(
     """A reference rule on every cell: points (cells, npts, space) and weights (cells, npts)."""
     with _full_precision(vertices.device.type):
         cells = _map_cells(geometry, points.to(vertices), vertices)
-        return cells.points, jacobians.length(cells.oriented) * weights.to(vertices)
+        return cells.points, _lengths(cells.oriented) * weights.to(vertices)
 
 
 def tabulate_cells(
@@ -90,7 +96,7 @@ def tabulate_cells(
     points = points.to(vertices)
     with _full_precision(vertices.device.type):
         cells, table = _map_cells(geometry, points, vertices), functions.tabulate(points)
-        weights = jacobians.length(cells.oriented) * weights.to(vertices)
+        weights = _lengths(cells.oriented) * weights.to(vertices)
         forward, backward = cells.derivatives()
         gradients = torch.einsum("dpn,cpsd->cpns", table[1:], backward)
     return Tabulation(points, cells.points, weights, forward, table[0], gradients, None)
@@ -119,17 +125,17 @@ def _map_facets(
 ) -> tuple[_Map, Tensor, Tensor]:
     """The cells' maps on their facets, the weights, and the outward normals."""
     table, edges = rules.tabulate(geometry), jacobians.edges_of(vertices)
-    slopes = torch.einsum("cdpn,scn->dscp", table[:, 1:, :, 1:], edges)
+    slopes = torch.einsum("cdpn,snc->dspc", table[:, 1:, :, 1:], edges)
     tangents = [tangent.unbind() for tangent in slopes.unbind()]
     oriented = jacobians.oriented_measure(tangents)
     warn_if_folded(geometry, edges, oriented)
     # Nanson's formula: n ds = |det J| J⁻ᵀ N dS, where N and dS are the reference facet's.
-    reference = rules.choose(rules.normals)[:, None].unbind(2)
+    reference = rules.choose(rules.normals).unbind(1)
     area = [jacobians.dot(row, reference) for row in zip(*jacobians.cofactors(tangents, oriented))]
     return (
         _Map(table[:, 0] @ vertices, tangents, oriented),
-        jacobians.length(area) * rules.choose(rules.weights),
-        torch.stack(list(jacobians.direction(area)), -1),
+        _lengths(area) * rules.choose(rules.weights),
+        _matrices([jacobians.direction(area)])[..., 0],
     )
 
 

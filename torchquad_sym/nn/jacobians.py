@@ -1,8 +1,8 @@
 """Closed forms for the Jacobians of a mesh.
 
-A vector is a sequence of components, each (cells, npts), and a Jacobian is a sequence of tangent
+A vector is a sequence of components, each (npts, cells), and a Jacobian is a sequence of tangent
 vectors, one for each reference coordinate. For such small matrices this is much faster than
-`torch.linalg`, and it serves lines and surfaces in space as well.
+`torch.linalg`, most of all with the cells on the last axis, and it serves lines and surfaces too.
 """
 
 from collections.abc import Sequence
@@ -14,16 +14,22 @@ Vector = Sequence[Tensor]
 
 
 def edges_of(vertices: Tensor) -> Tensor:
-    """Nodes less their cell's first, (space, cells, nodes - 1).
+    """Nodes less their cell's first, (space, nodes - 1, cells).
 
     Differences keep the digits of a small cell far from the origin.
     """
-    return (vertices[:, 1:] - vertices[:, :1]).permute(2, 0, 1).contiguous()
+    nodes, space = vertices.shape[1:]
+    # A product with entries 0 and ±1 rounds as subtracting does, and transposes for free.
+    unit = torch.eye(nodes * space, dtype=vertices.dtype, device=vertices.device)
+    unit = unit.unflatten(0, (nodes, space)).transpose(0, 1)
+    differences = (unit[:, 1:] - unit[:, :1]).flatten(0, 1)
+    return (differences @ vertices.flatten(1).T).unflatten(0, (space, nodes - 1))
 
 
 def tangents_of(edges: Tensor, slopes: Tensor) -> list[Vector]:
     """The Jacobians where the shape functions have the derivatives `slopes`, (dim, npts, nodes)."""
-    return [(edges @ slope[:, 1:].T).unbind() for slope in slopes.unbind()]
+    components = edges.unbind()
+    return [[slope @ x for x in components] for slope in slopes[:, :, 1:].unbind()]
 
 
 def dot(u: Vector, v: Vector) -> Tensor:

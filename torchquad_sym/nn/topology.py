@@ -12,7 +12,10 @@ MOST_CORNERS = 4  # of any facet
 
 
 def _node_table(name: str, table: Any, widths: Collection[int]) -> np.ndarray:
-    array = table.detach().cpu().numpy() if isinstance(table, Tensor) else np.asarray(table)
+    try:
+        array = table.detach().cpu().numpy() if isinstance(table, Tensor) else np.asarray(table)
+    except ValueError:
+        raise InputError(f"The {name} differ in length. Pass one shape at a time.") from None
     if array.dtype.kind not in "iu" or array.ndim != 2 or array.shape[1] not in widths:
         raise InputError(
             f"The {name} must be a table of integers with {' or '.join(map(str, sorted(widths)))} "

@@ -160,6 +160,12 @@ class WeightedRule(SymmetricLayer):
         finer ones follow until two agree to rounding, or to the layer's relative `tolerance`.
         Raises `ConvergenceError` if they never do, as for a weight with a jump.
         """
+        # How many rules it takes depends on the data, so the compiler is kept out.
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._moments)(weight)
+        return self._moments(weight)
+
+    def _moments(self, weight: Function) -> Tensor:
         cell, dtype, device = CELLS[self.shape], self.theta.dtype, self.theta.device
 
         def sample(points: Tensor) -> Tensor:
@@ -181,11 +187,7 @@ class WeightedRule(SymmetricLayer):
         symmetric = (images - images[0]).abs().amax((0, 1)) <= epsilon**0.5 * probed.amax(0)
         fault, advice = f"not symmetric on the reference {cell.name}", AFFINE * (cell.apex != 0)
         _Require.apply(symmetric, partial(_bad_weight, fault, advice=advice))
-        # How many rules it takes depends on the data, so the compiler is kept out.
-        integrate: Any = settled_integrals
-        if torch.compiler.is_compiling():
-            integrate = torch.compiler.disable(integrate)
-        moments = integrate(
+        moments = settled_integrals(
             cell,
             lambda points: sample(points).reshape(len(points), batch.numel()),
             against=self.basis,
