@@ -1,5 +1,6 @@
 """Other codes' meshes and orders, curved cells, and what assembly needs."""
 
+import importlib
 import itertools
 import json
 import warnings
@@ -285,3 +286,13 @@ def test_cells_and_facets_compile_to_one_graph(curved):
 def test_misuse(misuse, message):
     with pytest.raises(tqs.InputError, match=message):
         misuse()
+
+
+def test_the_example_converges_at_its_rate_and_finds_the_ring(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    example = importlib.import_module("curved_poisson")
+    medium, fine = example.read_plate(1), example.read_plate(2)
+    assert example.l2_error(medium) / example.l2_error(fine) == pytest.approx(2**3, rel=0.1)
+    _, mean, area = example.temperature(example.cool(medium))
+    assert area.item() == pytest.approx(example.AREA, rel=1e-12)
+    assert mean.item() == pytest.approx(example.ring_temperature(), rel=5e-3)
