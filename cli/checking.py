@@ -2,7 +2,6 @@
 
 import json
 import textwrap
-from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,13 +10,12 @@ from typer import Option
 
 import torchquad_sym as tqs
 
-from . import inputs
 from . import options as opt
-from .inputs import read
+from .groups import with_groups
+from .inputs import Claims, OnlyInput
 
 if TYPE_CHECKING:
     from torchquad_sym import Report, Rule
-    from torchquad_sym.rules.spaces import CustomSpace
 
 PYRAMID = "polynomial exactness: the rational functions of pyramid elements are not tested"
 ELEMENT_SPACES = {
@@ -26,30 +24,6 @@ ELEMENT_SPACES = {
     "pri": "on the triangle, times as much in z",
     "pyr": "in each collapsed coordinate",
 }
-
-
-def _space(text: str | None) -> "str | CustomSpace | None":
-    """Only a `--space` with a colon, as in file.py:name, imports a user's code."""
-    if text is None or text.strip().lower() in ("total", "element"):
-        return text
-    if ":" not in text:
-        raise tqs.InputError(f"Unknown space {text!r}. Choose total, element or FILE.py:NAME.")
-    from torchquad_sym.solver.space import load_space
-
-    return load_space(text)
-
-
-def _pins(path: str | None, rule: "Rule", convention: str | None) -> Any:
-    """The nodes of a file. If they could be in several conventions, they are in the rule's."""
-    if path is None:
-        return None
-    from torchquad_sym.rules.cells import get_cell
-    from torchquad_sym.rules.rows import own_convention
-    from torchquad_sym.storage.loading import read_points
-
-    with suppress(tqs.InputError):
-        return read_points(path, get_cell(rule.shape), convention)
-    return read_points(path, get_cell(rule.shape), own_convention(rule))
 
 
 def _read_as(rule: "Rule") -> list[str]:
@@ -128,22 +102,10 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
     return "\n".join(lines).replace("\xa0", " ")
 
 
+@with_groups
 def verify(
-    file: inputs.File,
-    shape: inputs.FileShape = None,
-    degree: inputs.FileDegree = None,
-    convention: inputs.OnlyConvention = None,
-    best: inputs.Best = False,
-    space: Annotated[
-        str | None,
-        Option(help="What the degree means: total or element. Or FILE.py:NAME, your functions."),
-    ] = None,
-    facets: Annotated[
-        str | None, Option(help="Check a rule on each facet, on gauss, lobatto or free nodes.")
-    ] = None,
-    pin: Annotated[
-        str | None, Option(metavar="FILE", help="Check for these nodes and their symmetric images.")
-    ] = None,
+    source: OnlyInput,
+    claims: Claims,
     positive: opt.Positive = False,
     allow_negative: opt.AllowNegative = False,
     allow_boundary: opt.AllowBoundary = False,
@@ -153,13 +115,11 @@ def verify(
     as_json: Annotated[bool, Option("--json", help="Print a list, one object a rule.")] = False,
 ) -> None:
     """Measure rules: degree, weights, margin, symmetry. Exits 1 if one has a fault."""
-    rules, chosen_space = read(file, shape, degree, convention, best), _space(space)
+    rules = source.read()
     reports = [
         tqs.verify(
             rule,
-            space=chosen_space,
-            facets=facets,
-            pin=_pins(pin, rule, convention),
+            **claims.about(rule, source),
             allow_negative=allow_negative and not positive,
             allow_boundary=allow_boundary,
             allow_asymmetric=allow_asymmetric,

@@ -1,14 +1,19 @@
 """Where a command's rules come from, and the options that say how to read them."""
 
 import sys
-from typing import TYPE_CHECKING, Annotated
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import IO, TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import torchquad_sym as tqs
 
+from .groups import Group
+
 if TYPE_CHECKING:
     from torchquad_sym import Rule
+    from torchquad_sym.rules.spaces import CustomSpace
 
 _INPUT = "Input"
 
@@ -43,17 +48,133 @@ Best = Annotated[
         rich_help_panel=_INPUT,
     ),
 ]
+FromVertices = Annotated[
+    str | None,
+    Option(
+        "--from-vertices",
+        metavar="POINTS",
+        help="The file's cell by its vertices, as in '0,0 1,0 1/2,sqrt(3)/2'.",
+        rich_help_panel=_INPUT,
+    ),
+]
+Weights = Annotated[
+    str | None,
+    Option(metavar="FILE", help="The weights, if FILE has only points.", rich_help_panel=_INPUT),
+]
+WeightColumn = Annotated[
+    int | None,
+    Option(help="Which column to take, from 1, if two hold weights.", rich_help_panel=_INPUT),
+]
+Normalise = Annotated[
+    bool,
+    Option(
+        "--normalise",
+        "--normalize",
+        help="Scale the weights to sum to the cell's volume.",
+        rich_help_panel=_INPUT,
+    ),
+]
+
+
+def _opened(file: str) -> str | IO[bytes]:
+    return sys.stdin.buffer if file == "-" else file
+
+
+@dataclass
+class Input(Group):
+    """A file of rules, and what the user says about it."""
+
+    file: File
+    shape: FileShape = None
+    degree: FileDegree = None
+    from_convention: FromConvention = None
+    from_vertices: FromVertices = None
+    weights: Weights = None
+    weight_column: WeightColumn = None
+    normalise: Normalise = False
+    best: Best = False
+
+    def read(self, digits: int | None = None) -> list["Rule"]:
+        """The rules, with formulas such as 1/6 worked out to at least `digits` digits."""
+        if self.file == self.weights == "-":
+            raise tqs.InputError("The points and the weights cannot both be on standard input.")
+        rules = tqs.load(
+            _opened(self.file),
+            shape=self.shape,
+            degree=self.degree,
+            convention=self.from_convention,
+            vertices=self.from_vertices,
+            weights=None if self.weights is None else _opened(self.weights),
+            weight_column=self.weight_column,
+            normalise=self.normalise,
+            digits=digits,
+        )
+        if not self.best:
+            return rules
+        smallest: dict[tuple[object, ...], Rule] = {}
+        for rule in rules:
+            job = rule.shape, rule.degree, rule.space, rule.facet_family
+            if rule.npts < smallest.setdefault(job, rule).npts:
+                smallest[job] = rule
+        return list(smallest.values())
+
+
+@dataclass
+class OnlyInput(Input):
+    """For commands that write no rules, where `--convention` can only mean the input's."""
+
+    from_convention: OnlyConvention = None
+
+
+@dataclass
+class Claims(Group):
+    """What rules are meant to be besides their degree, where their file does not say."""
+
+    space: Annotated[
+        str | None,
+        Option(help="What the degree means: total or element. Or FILE.py:NAME, your functions."),
+    ] = None
+    facets: Annotated[
+        str | None, Option(help="Each facet has a rule too, on gauss, lobatto or free nodes.")
+    ] = None
+    pin: Annotated[
+        str | None, Option(metavar="FILE", help="Nodes that the rules hold, with their images.")
+    ] = None
+
+    def __post_init__(self) -> None:
+        self._space = parse_space(self.space)
+
+    def about(self, rule: "Rule", source: Input) -> dict[str, Any]:
+        """The claims that were made, as keywords for `verify`, `refine` and `polish`."""
+        pin = None if self.pin is None else _pins(self.pin, rule, source)
+        claims = {"space": self._space, "facets": self.facets, "pin": pin}
+        return {name: value for name, value in claims.items() if value is not None}
+
+
+def parse_space(text: str | None) -> "str | CustomSpace | None":
+    """Only a `--space` with a colon, as in file.py:name, imports a user's code."""
+    if text is None or text.strip().lower() in ("total", "element"):
+        return text
+    if ":" not in text:
+        raise tqs.InputError(f"Unknown space {text!r}. Choose total, element or FILE.py:NAME.")
+    from torchquad_sym.solver.space import load_space
+
+    return load_space(text)
+
+
+def _pins(path: str, rule: "Rule", source: Input) -> Any:
+    """The nodes of a file. If they could be in several conventions, they are in the rule's."""
+    from torchquad_sym.rules.cells import get_cell
+    from torchquad_sym.rules.rows import own_convention
+    from torchquad_sym.storage.loading import read_points
+
+    cell = get_cell(rule.shape)
+    with suppress(tqs.InputError):
+        return read_points(path, cell, source.from_convention, source.from_vertices)
+    return read_points(path, cell, own_convention(rule))
 
 
 def read(
     file: str, shape: str | None, degree: int | None, convention: str | None, best: bool = False
 ) -> list["Rule"]:
-    source = sys.stdin.buffer if file == "-" else file
-    rules = tqs.load(source, shape=shape, degree=degree, convention=convention)
-    if not best:
-        return rules
-    smallest: dict[tuple[str, int | None], Rule] = {}
-    for rule in rules:
-        if rule.npts < smallest.setdefault((rule.shape, rule.degree), rule).npts:
-            smallest[rule.shape, rule.degree] = rule
-    return list(smallest.values())
+    return Input(file, shape, degree, convention, best=best).read()

@@ -100,7 +100,7 @@ def test_bad_archives(loads, rules):
     for data, message in [
         (npz(**edited), "'weights' differs"),
         (npz(points=np.array([{}]), weights=np.ones(1)), "Object arrays cannot be loaded"),
-        (npz(points=np.ones((3, 2)), weights=np.ones(2)), "shapes"),
+        (npz(points=np.ones((3, 2)), weights=np.ones(4)), "shapes"),
         (npz(points=np.full((1, 2), np.nan), weights=np.ones(1)), "cannot be a coordinate"),
         (npz(x=np.ones(2)), "needs the arrays"),
         (npz(points=np.zeros(65 << 20, np.uint8)), "64 MiB"),

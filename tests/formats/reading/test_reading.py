@@ -111,7 +111,7 @@ def test_weights_that_sum_to_one(loads, rule):
     assert back.digits == 17  # of the 19 that numpy writes
     assert verify(back, rule.degree) and "weights" in back.provenance
     [forced] = loads(text, convention="paper")
-    assert "wrong reference cell" in verify(forced).faults[0]
+    assert "the weights sum to" in verify(forced).faults[0]
 
 
 @pytest.mark.parametrize("shape", ["tri", "tet"])
@@ -156,7 +156,7 @@ def test_what_the_user_says_is_obeyed(loads, rules):
 def test_unclear_tables_ask(loads, rules):
     with pytest.raises(InputError, match=re.escape("name the cell (-s) or its convention")):
         loads("5 7 1\n6 9 2.5\n")
-    with pytest.raises(InputError, match="no volume"):
+    with pytest.raises(InputError, match="12 points on a prism, with no weights"):
         loads(table(rules["pri"].points))
 
 
@@ -187,7 +187,7 @@ def test_headers_are_checked_against_the_rows(loads, rules):
     with pytest.raises(InputError, match="cut short"):
         loads(text + text.splitlines()[0])
     with pytest.raises(InputError, match="Upgrade"):
-        loads(text.replace("version=1", "version=2"))
+        loads(text.replace("version=1", "version=99"))
 
 
 def test_polyquad_output(loads):

@@ -1,4 +1,4 @@
-"""NumPy's npz: float64 arrays to compute with, and our JSON document for every digit."""
+"""NumPy's npy and npz files. Ours hold a JSON document as well, which has every digit."""
 
 import io
 import zipfile
@@ -9,19 +9,23 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import make_sheet
 from torchquad_sym.formats.document import read_document
-from torchquad_sym.formats.reading.tables import read_table
-from torchquad_sym.formats.reading.text import Block, decode
+from torchquad_sym.formats.reading.grouping import side_by_side
+from torchquad_sym.formats.reading.layouts import MAX_COLUMNS
+from torchquad_sym.formats.reading.request import Block, Request
+from torchquad_sym.formats.reading.tables import Reading, read_rows
+from torchquad_sym.formats.reading.text import decode
 from torchquad_sym.formats.writing.archive import named_arrays
-from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_ROWS, whole
 from torchquad_sym.rules.rule import LARGEST_ENTRY, Rule
 
-ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+NUMPY_MAGIC = (b"PK\x03\x04", b"PK\x05\x06", b"\x93NUMPY")
 _FLOAT_DIGITS = {2: 3, 4: 7}  # by bytes
 
 
 def _unpack(data: bytes, limit: int) -> dict[str, np.ndarray]:
     try:
+        if not data.startswith(b"PK"):
+            return {"table": np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)}
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = archive.infolist()
             if not all(member.filename.endswith(".npy") for member in members):
@@ -40,12 +44,14 @@ def _unpack(data: bytes, limit: int) -> dict[str, np.ndarray]:
         raise InputError(f"The npz file cannot be read: {error}") from None
 
 
-def read_archive(data: bytes, limit: int, cell: Cell | None, convention: str | None) -> list[Rule]:
-    """Our archives, and any other with the arrays `points` and `weights`."""
+def read_archive(data: bytes, limit: int, request: Request) -> list[Rule]:
+    """Our archives, and any other that has one table, or `points` and `weights`."""
     arrays = _unpack(data, limit)
     document = arrays.pop("document", None)
     if document is None:
-        return [_read_arrays(arrays, cell, convention)]
+        return [_read_arrays(arrays, request)]
+    if request.vertices:
+        raise InputError("Vertices are for bare tables, and this archive names its own cell.")
     if document.dtype.kind != "S" or document.ndim:
         raise InputError("The archive's 'document' is not one string of bytes.")
     text = decode(document.item())
@@ -58,25 +64,47 @@ def read_archive(data: bytes, limit: int, cell: Cell | None, convention: str | N
                 f"The archive's {name!r} differs from its 'document'. Remove 'document' to read "
                 "the arrays alone."
             )
-    return read_document(text, convention)
+    return read_document(text, request.convention)
 
 
-def _read_arrays(arrays: dict[str, np.ndarray], cell: Cell | None, convention: str | None) -> Rule:
-    if "points" not in arrays or "weights" not in arrays:
+def _block(array: np.ndarray) -> Block:
+    """An array's numbers, with the digits that its type holds."""
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"An array holds {array.dtype}, not real numbers.")
+    if array.ndim not in (1, 2) or not array.size:
+        raise InputError(
+            f"The arrays must have the shapes (npts, dim) and (npts,), not {array.shape}."
+        )
+    whole("number of points in a rule", max(array.shape), 1, MAX_ROWS)
+    whole("number of columns", array.size // max(array.shape), 1, MAX_COLUMNS)
+    table = array.reshape(len(array), -1).astype(float)
+    if not (np.abs(table) <= LARGEST_ENTRY).all():
+        raise InputError("The arrays hold a number that cannot be a coordinate or a weight.")
+    size = array.itemsize if array.dtype.kind == "f" else 8
+    digits = _FLOAT_DIGITS.get(size, DOUBLE_DIGITS)
+    rows = [tuple(Decimal(f"{x:.{digits}g}") for x in row) for row in table.tolist()]
+    return Block({"digits": str(digits)}, rows=rows)
+
+
+def archive_arrays(data: bytes, limit: int) -> list[Block]:
+    """The one array of a file that holds a part of a rule."""
+    arrays = _unpack(data, limit)
+    if len(arrays) != 1:
+        raise InputError(f"Expected one array in the archive, not {len(arrays)}.")
+    return [_block(array) for array in arrays.values()]
+
+
+def _read_arrays(arrays: dict[str, np.ndarray], request: Request) -> Rule:
+    if [array.ndim for array in arrays.values()] == [2] and "points" not in arrays:
+        return read_rows(_block(*arrays.values()), request).rule()
+    points, weights = arrays.get("points", arrays.get("nodes")), arrays.get("weights")
+    if points is None or weights is None:
         raise InputError("An npz file needs the arrays 'points' and 'weights'.")
-    points, weights = arrays["points"], arrays["weights"]
-    if points.dtype.kind not in "fiu" or weights.dtype.kind not in "fiu":
-        raise InputError(f"The arrays hold {points.dtype} and {weights.dtype}, not real numbers.")
-    if points.ndim != 2 or weights.shape != points.shape[:1] or not 2 <= points.shape[1] <= 4:
+    blocks = [_block(points), _block(weights)]
+    fitting = weights.ndim == 1 and len(weights) in points.shape and points.size <= 4 * len(weights)
+    if not fitting or not (tables := side_by_side(blocks)):
         raise InputError(
             f"The arrays must have the shapes (npts, dim) and (npts,), not {points.shape} and "
             f"{weights.shape}."
         )
-    whole("number of points in a rule", len(weights), 1, MAX_ROWS)
-    table = np.column_stack([points, weights]).astype(float)
-    if not (np.abs(table) <= LARGEST_ENTRY).all():
-        raise InputError("The arrays hold a number that cannot be a coordinate or a weight.")
-    sizes = [array.itemsize for array in (points, weights) if array.dtype.kind == "f"]
-    digits = _FLOAT_DIGITS.get(min(sizes, default=8), DOUBLE_DIGITS)
-    rows = [tuple(Decimal(f"{x:.{digits}g}") for x in row) for row in table.tolist()]
-    return read_table(Block({"digits": str(digits)}, rows=rows), cell, convention)
+    return Reading(tables, request._replace(weight_column=len(tables[0].block.rows[0]))).rule()

@@ -9,15 +9,14 @@ from decimal import Decimal
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.reading.tables import carried_digits
-from torchquad_sym.formats.reading.text import Block
+from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS, carried_digits
+from torchquad_sym.formats.reading.request import Block
 from torchquad_sym.rules.cells import CELLS, Cell, get_cell
 from torchquad_sym.rules.limits import EXACT_BELOW, MAX_ROWS, check_degree, check_digits, whole
 from torchquad_sym.rules.orbits import Orbit, expand
 from torchquad_sym.rules.polynomials import blocks, moment_errors
-from torchquad_sym.rules.rule import GUARD_DIGITS, Rule, from_rows, precision, round_row
+from torchquad_sym.rules.rule import GUARD_DIGITS, Rule, Source, from_rows, precision, round_row
 
-DEFAULT_DIGITS = 38  # for a rule whose parameters are exact, or that has none
 RANK_CUTOFF = 1e-11
 MISSED = 1e-3  # a residual that rounding cannot explain
 MAX_ENTRIES = 2e7  # of the matrix of moments
@@ -173,4 +172,5 @@ def read_compact(block: Block, cell: Cell | None, degree: int | None) -> Rule:
         weights = np.repeat(moments.solve(solvable, digits), moments.sizes)
     rows = [round_row((*point, weight), digits) for point, weight in zip(moments.points, weights)]
     digits = written if exact and params and residual > 1e-13 else digits
-    return from_rows(cell, rows, degree=degree, digits=digits, provenance=notes)
+    source = Source("paper", tuple(f"weights {note}" for note in notes.values()))
+    return from_rows(cell, rows, degree=degree, digits=digits, provenance=notes, source=source)

@@ -1,185 +1,142 @@
-"""Work out which cell a bare table lies on, in which convention, and which column is which.
+"""Choose among the layouts of a table, or say why none can be chosen."""
 
-Every cell, in every convention, has a centroid of its own, so the first moments identify a sound
-rule. A faulty rule must load as well. For that, the evidence of the centroid is added to that of
-the points alone (inside the cell, symmetric) and of the weights alone (their sum): one wrong
-number spoils little of the total.
-"""
-
-from collections.abc import Sequence
-from decimal import Decimal
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.conventions import (
-    Frame,
-    Row,
-    distinct_conventions,
-    get_frame,
-    rows_to_paper,
+from torchquad_sym.formats.reading.charts import Chart
+from torchquad_sym.formats.reading.evidence import (
+    Evidence,
+    is_flat,
+    repeats,
+    strays,
+    unmatched,
 )
-from torchquad_sym.rules.cells import CELLS, Cell
-from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW
-from torchquad_sym.rules.orbits import clusters
-from torchquad_sym.rules.rule import precision, round_row
+from torchquad_sym.formats.reading.layouts import (
+    MAX_COLUMNS,
+    Layout,
+    Table,
+    charts_for,
+    orbit_layouts,
+    point_layouts,
+)
+from torchquad_sym.formats.reading.request import Request
 
-SOUND = 1e-3  # the error in the centroid and the volume that four digits can leave
-NEAR = 0.05  # weights within this share of 1 are taken to be meant to sum to 1
-WORST_FIT = 2.0  # an unsymmetric rule scores up to 1 on its own cell
 CLEAR_LEAD = 0.1
-HINT = "name the cell (-s) or its convention (--from-convention)"
+HINT = "name the cell (-s) or its convention (--from-convention), or give --from-vertices"
 
 
-class Layout(NamedTuple):
-    """One way to read the columns of a table."""
-
-    cell: Cell
-    convention: str
-    barycentric: bool = False
-    weight_first: bool = False
-
-    @property
-    def frame(self) -> Frame:
-        """The cell that the weights are meant for."""
-        return get_frame(self.cell, self.convention)
-
-    @property
-    def point_frame(self) -> Frame:
-        """Barycentric coordinates, less the first, are those of the unit simplex."""
-        return get_frame(self.cell, "basix") if self.barycentric else self.frame
-
-    def split(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates and the weights of a table, as they are written."""
-        return (table[:, 1:], table[:, 0]) if self.weight_first else (table[:, :-1], table[:, -1])
+class NoFit(InputError):
+    """The numbers were read, but they make a rule in no layout."""
 
 
-@cache
-def layouts(width: int, cell: Cell | None, convention: str | None) -> tuple[Layout, ...]:
-    """Every reading of `width` columns that fits what the user said, the most usual first."""
-    found = []
-    for each in [cell] if cell else CELLS.values():
-        names = [convention] if convention else distinct_conventions(each)
-        if width == each.dim + 1:
-            found += [Layout(each, name) for name in names]
-        elif width == each.dim + 2 and each.shape in ("tri", "tet"):
-            found += [Layout(each, name, barycentric=True) for name in names]
-    found.sort(key=lambda layout: layout.barycentric)
-    return (*found, *(layout._replace(weight_first=True) for layout in found))
+def point_charts(table: Table, request: Request) -> Iterator[tuple[Chart, list[int], np.ndarray]]:
+    """The ways to read all columns as coordinates inside a cell: chart, columns and points."""
+    everything = list(range(table.floats.shape[1]))
+    unpadded = everything[: 1 + max(np.flatnonzero(table.floats.any(0)), default=0)]
+    for chart in charts_for(request):
+        if len(unpadded) <= chart.width <= len(everything):
+            written = table.floats[:, : chart.width].T
+            points = np.transpose(chart.to_paper(written))
+            if not strays(chart, written, points).any():
+                yield chart, everything[: chart.width], points
 
 
-@cache
-def _centroid(layout: Layout) -> np.ndarray:
-    cell = layout.cell
-    if layout.barycentric:
-        return np.full(cell.dim + 1, 1 / (cell.dim + 1))
-    # A pyramid's centroid is a quarter of the way up, and the mean of its vertices a fifth.
-    centre = (0.0, 0.0, -0.5) if cell.shape == "pyr" else np.mean(cell.vertices, axis=0)
-    return np.array(layout.frame.from_paper(centre))
+def _ask_for_weights(tables: Sequence[Table], request: Request) -> None:
+    for table in tables:
+        for chart, _, points in point_charts(table, request):
+            symmetric = len(points) > 2 and not unmatched(chart.cell, points)
+            if symmetric and not is_flat(points) and not repeats(points):
+                raise NoFit(
+                    f"These are {len(points)} points on a {chart.cell.name}, with no weights. Add "
+                    "a column of weights, or name their file (--weights)."
+                )
 
 
-def _misses(layout: Layout, table: np.ndarray) -> tuple[float, float]:
-    """How far off the centroid is, and by what share the weights miss the volume or else 1."""
-    points, weights = layout.split(table)
-    total = weights.sum()
-    if abs(total) < 1e-9:
-        return 1.0, 1.0
-    offset = np.abs(weights @ points / total - _centroid(layout)).max()
-    return offset, min(abs(total / float(layout.frame.volume) - 1), abs(total - 1))
-
-
-def is_whole(table: np.ndarray, choices: Sequence[Layout], tolerance: float = SOUND) -> bool:
-    """Whether float rows make up a rule on some cell, and not just a part of one."""
-    return any(max(_misses(layout, table)) <= tolerance for layout in choices)
-
-
-def condense(table: np.ndarray, weight_first: bool) -> np.ndarray:
-    """One row with the weight and the centroid of all the rows."""
-    column = 0 if weight_first else -1
-    total = table[:, column].sum()
-    row = table[:, column] @ table / (total or 1)
-    row[column] = total
-    return row[None]
-
-
-def _penalty(layout: Layout, table: np.ndarray) -> float:
-    """Zero for a sound, symmetric, interior rule; each kind of evidence against adds about 1."""
-    cell, written = layout.cell, layout.split(table)[0]
-    points = np.transpose(layout.point_frame.to_paper(written[:, -cell.dim :].T))
-    stray = cell.margins(points) < -SOUND
-    if layout.barycentric:
-        stray |= np.abs(written.sum(1) - 1) > SOUND
-    unmatched = 0.0
-    for mirror in cell.mirrors:
-        labels = clusters(np.vstack([points, np.transpose(mirror(*points.T))]), SOUND)
-        matched = np.isin(labels[len(points) :], labels[: len(points)])
-        unmatched = max(unmatched, 1 - matched.mean())
-    offset, excess = _misses(layout, table)
-    offset *= 2 if any(layout.point_frame.unit_axes) else 1  # on the scale of the paper's cell
-    return 2 * stray.mean() + unmatched + min(3 * offset, 1) + min(3 * excess, 0.4)
-
-
-def identify(table: np.ndarray, cell: Cell | None, convention: str | None) -> Layout:
-    """The layout of a float table. If `cell` is given there always is one: `verify` judges it."""
-    width = table.shape[1]
-    choices = layouts(width, cell, convention)
-    if not choices:
-        wanted = f"{cell.dim + 1} on a {cell.name}" if cell else "3 or 4"
-        raise InputError(f"The rows have {width} columns, but `x y [z] weight` makes {wanted}.")
-    sound = [layout for layout in choices if max(_misses(layout, table)) <= SOUND]
-    usual = [layout for layout in choices if not layout.weight_first]
-    if sound:  # more than one only by the order of columns, or the scale of barycentric weights
-        last = [layout for layout in sound if not layout.weight_first]
-        return min(last or sound, key=lambda x: _penalty(x, table) if len(sound) > 1 else 0)
-    if not cell and table[:, -1].sum() <= SOUND:
-        raise InputError(
-            f"The last column sums to {table[:, -1].sum():.3g}, which is no volume. If it does "
-            "hold the weights, name the cell (-s)."
+def _tried(tables: Sequence[Table], layouts: Sequence[Layout], request: Request) -> NoFit:
+    width = tables[0].floats.shape[1]
+    plain = [x for x in layouts if x.columns.spare is None and x.columns.sizes is None]
+    if not plain:
+        cell = request.vertices.cell if request.vertices else request.cell
+        wanted = f"{cell.dim + 1} on a {cell.name}" if cell else "2, 3 or 4"
+        problem = (
+            f"The rows have {width} column{'s' * (width > 1)}, but `x y [z] weight` makes {wanted}."
         )
-    scores = {layout: _penalty(layout, table) for layout in usual}
-    best = min(usual, key=scores.__getitem__)
-    rivals = [x for x in usual if (x.cell, x.point_frame) != (best.cell, best.point_frame)]
-    lead = min((scores[x] for x in rivals), default=np.inf) - scores[best]
-    if scores[best] <= WORST_FIT and lead >= CLEAR_LEAD:
-        return best
-    if cell:
-        return usual[0]
-    raise InputError(f"These points and weights fit no one reference cell clearly: {HINT}.")
+        if request.weight_column is not None and 1 < width <= MAX_COLUMNS:
+            problem = f"Column {request.weight_column} of {width} cannot hold the weights."
+        return NoFit(problem + " Weights can also come from a second file (--weights).")
+    cells = ", ".join(dict.fromkeys(layout.cell.shape for layout in plain))
+    charts = ", ".join(dict.fromkeys(layout.chart.name for layout in plain))
+    order = ", by rows and by columns" if len(tables) > 1 else ""
+    return NoFit(
+        f"These numbers fit no one reference cell clearly. Tried {cells} in {charts} coordinates, "
+        f"with the weights last or first, for points and for orbits{order}. To go on, {HINT}."
+    )
 
 
-def to_paper(
-    layout: Layout, rows: Sequence[Row], digits: int, may_rescale: bool
-) -> tuple[list[Row], dict[str, str]]:
-    """Rows on the paper's cell, and notes on what it took to get them there."""
-    notes = {}
-    if layout.weight_first:
-        rows = [(*row[1:], row[0]) for row in rows]
-        notes["columns"] = "weight first"
-    if layout.barycentric or layout.convention != "paper":
-        notes["convention"] = "barycentric" if layout.barycentric else layout.convention
-    volume = layout.frame.volume
-    with precision(digits):
-        total = float(sum(row[-1] for row in rows))
-        if layout.barycentric:
-            rows = [(*_cartesian(row[:-1], digits), row[-1]) for row in rows]
-        points = rows_to_paper(layout.point_frame, rows, digits)
-        if may_rescale and volume != 1 and abs(total - 1) < NEAR:
-            notes["weights"] = "scaled from a sum of 1"
-            top, bottom = layout.cell.volume.as_integer_ratio()
-            kept = 2 + (DOUBLE_DIGITS if digits < EXACT_BELOW else digits)
-            weights = [round_row([row[-1] * top / bottom], kept)[0] for row in rows]
-        elif layout.barycentric:
-            weights = [row[-1] * layout.frame.shrinkage for row in rows]
-        else:
-            return points, notes
-    return [(*row[:-1], weight) for row, weight in zip(points, weights)], notes
+def _differ(a: Layout, b: Layout) -> bool:
+    same = a.cell is b.cell and a.points.shape == b.points.shape
+    return not (same and np.allclose(a.points, b.points))
 
 
-def _cartesian(coordinates: Row, digits: int) -> Row:
-    """Drop the first coordinate. If they do not sum to 1, keep the fault for `verify` to find."""
-    excess = sum(coordinates, Decimal(-1))
-    if not excess or excess.adjusted() <= -(16 if digits == DOUBLE_DIGITS else digits):
-        return coordinates[1:]
-    return (coordinates[1] - excess / 2, *coordinates[2:])
+def _check_spare(layout: Layout, request: Request) -> None:
+    spare, weight = layout.columns.spare, layout.columns.weight
+    if spare is not None and request.weight_column is None:
+        first, second = sorted((spare + 1, weight + 1))
+        raise NoFit(
+            f"The points lie on a {layout.cell.name}, and columns {first} and {second} are both "
+            f"left over for the weights. Choose one, as with --weight-column {weight + 1}."
+        )
+
+
+def _settled(first: Sequence[Evidence], request: Request) -> Evidence | None:
+    """The best of the sound layouts, if plain rows are among them. Only a few others can win."""
+    sound = [x for x in first if x.layout.columns.spare is None and x.sound]
+    if all(x.layout.oddities for x in sound):
+        return None
+    rivals = [x for x in sound if not x.layout.table.rearranged]
+    # One point is no less a rule for a zero in it, nor are three in the middle plane of a prism.
+    npts, prism = len(rivals[0].layout.points), any(x.cell.shape == "pri" for x in rivals)
+    if npts == 1 or (npts == 3 and prism and (request.degree or 0) < 2):
+        rivals = [x for x in rivals if not x.layout.padding]
+    return min(rivals, key=lambda x: x.penalty) if len(rivals) > 1 else rivals[0]
+
+
+def identify(tables: Sequence[Table], request: Request, plain: bool = False) -> Evidence:
+    """The layout of some numbers, which `tables` has in one arrangement or in several.
+
+    With `plain`, only rows of `x y [z] weight` are tried. If the user named the cell, and the rows
+    are as wide as it needs, there always is a layout: `verify` judges it.
+    """
+    with np.errstate(all="ignore"):
+        layouts = [layout for table in tables for layout in point_layouts(table, request)]
+        layouts = [x for x in layouts if not (plain and x.oddities)]
+        found = [Evidence(x, request.normalise) for x in layouts if x.columns.sizes is None]
+        if best := _settled(found, request):
+            return best
+        ranked = [x for x in found if x.plausible]
+        # Expanding the rows of a whole rule on some other cell can meet the low moments exactly.
+        if not plain and not any(x.paired for x in ranked):
+            expanded = [Evidence(x, request.normalise) for y in layouts for x in orbit_layouts(y)]
+            ranked += [x for x in expanded if (x.on_mirrors or not ranked) and x.plausible]
+        ranked.sort(key=lambda x: x.penalty)
+        if not plain and not (ranked and ranked[0].convincing):
+            _ask_for_weights(tables, request)
+        named = request.cell is not None or request.vertices is not None
+        if ranked and (ranked[0].sound or named or _leads(ranked)):
+            _check_spare(ranked[0].layout, request)
+            return ranked[0]
+        if named and (usual := [x for x in found if not x.layout.oddities]):
+            return min(usual, key=lambda x: x.penalty)
+    raise _tried(tables, layouts, request)
+
+
+def _leads(ranked: Sequence[Evidence]) -> bool:
+    """Whether the first is clearly better than every other rule that is no more unusual."""
+    best = ranked[0]
+    return not any(
+        rival.penalty < best.penalty + CLEAR_LEAD and _differ(best.layout, rival.layout)
+        for rival in ranked[1:]
+        if rival.layout.oddities <= best.layout.oddities
+    )

@@ -1,28 +1,36 @@
-"""Rules as rows of `x y [z] weight`: plain tables, CSV and PyFR's files."""
+"""The rule in a table, on the paper's cell, with notes on how the table was read."""
 
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from decimal import Context, Decimal
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.conventions import EXTRA_DIGITS, Row, get_convention
-from torchquad_sym.formats.reading.detection import (
-    Layout,
-    condense,
-    identify,
-    is_whole,
-    layouts,
-    to_paper,
-)
-from torchquad_sym.formats.reading.text import Block
-from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.formats.conventions import EXTRA_DIGITS, Row, get_convention, spell
+from torchquad_sym.formats.reading.charts import spare_digits, with_digits
+from torchquad_sym.formats.reading.detection import identify
+from torchquad_sym.formats.reading.evidence import Evidence
+from torchquad_sym.formats.reading.grouping import arrangements
+from torchquad_sym.formats.reading.layouts import Layout, Table
+from torchquad_sym.formats.reading.quantities import Exact, carried_digits, has_formulas
+from torchquad_sym.formats.reading.request import Block, Request
+from torchquad_sym.formats.writing.facets import facet_weights_on_paper
+from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_ROWS, check_digits, whole
-from torchquad_sym.rules.rule import Rule, count_digits, from_rows
+from torchquad_sym.rules.rule import (
+    Rule,
+    Source,
+    details_of,
+    from_rows,
+    precision,
+    round_row,
+)
 
-ROUGHLY_WHOLE = 0.15
+NEAR_ONE = 0.05  # weights within this share of 1 are taken to be meant to sum to 1
+MAX_NOTES = 8
 
 _PYFR_NAME = re.compile(r"[A-Za-z0-9~+-]+-n([0-9]{1,9})-d([0-9]{1,3})(?:-[pstu]+)?\.txt")
 
@@ -33,115 +41,135 @@ def pyfr_claims(name: str) -> dict[str, str]:
     return {"npts": match[1], "degree": match[2]} if match else {}
 
 
-def _are_doubles(rows: Sequence[Row]) -> bool:
-    """Whether long numbers only spell out floats, as `numpy.savetxt` does with 19 digits."""
-    rounded = False
-    for x in {x for row in rows for x in row}:
-        nearest = Decimal(float(x))
-        if Context(prec=len(x.as_tuple().digits)).plus(nearest) != x:
+class Reading:
+    """A table whose layout has been chosen. Choosing is quick, and `rule` does the exact work."""
+
+    def __init__(self, tables: Sequence[Table], request: Request, plain: bool = False) -> None:
+        whole("number of points in a rule", min(len(t.block.rows) for t in tables), 1, MAX_ROWS)
+        self.request = request
+        self.evidence: Evidence = identify(tables, request, plain)
+        self.details: dict[str, Any] = {}  # that a header declares
+
+    def rule(self) -> Rule:
+        layout, request = self.evidence.layout, self.request
+        block, columns = layout.table.block, layout.columns
+        rows = [tuple(row[i] for i in (*columns.coordinates, columns.weight)) for row in block.rows]
+        declared = block.integer("digits")
+        written = check_digits(carried_digits(rows, declared, request.digits))
+        chart = with_digits(layout.chart, written)
+        digits, formulas = chart.digits_kept(written), has_formulas(rows)
+        inferred = {} if chart.name == "paper" else {"convention": chart.name}
+        if columns.weight < columns.coordinates[0]:
+            inferred["columns"] = "weight first"
+        with precision(written):
+            rows = chart.convert(rows, written + EXTRA_DIGITS * formulas)
+            rows = _expanded(layout, rows, written) if layout.orbits else rows
+            if self._sums_to_one():
+                inferred["weights"] = "scaled from a sum of 1"
+                rows = _scaled(rows, chart.volume, written)
+        if formulas:
+            kept = written if written == request.digits else spare_digits(written)
+            rows = [round_row(tuple(map(Decimal, row)), kept) for row in rows]
+        elif declared is None and chart.name != "paper" and digits == written:
+            digits = _digits_before_conversion(rows, digits)
+        notes = _notes(self.evidence) + ["weights scaled from a sum of 1"] * ("weights" in inferred)
+        source = Source(chart.name, tuple(notes), _quotes(layout))
+        details = {"degree": block.integer("degree"), "provenance": inferred} | self.details
+        return from_rows(layout.cell, rows, digits=digits, source=source, **details)
+
+    def _sums_to_one(self) -> bool:
+        """Whether weights were meant as shares of the volume. What the user says is obeyed."""
+        volume = float(self.evidence.layout.chart.volume)
+        if self.request.convention or self.request.vertices or volume == 1:
             return False
-        rounded |= len(x.normalize(Context(prec=DOUBLE_DIGITS)).as_tuple().digits) > 14
-    return rounded
+        total = self.evidence.layout.weights.sum()
+        total = total if self.evidence.sound else self.evidence.total
+        return bool(abs(total - 1) < NEAR_ONE)
 
 
-def carried_digits(rows: Sequence[Row], declared: int | None = None) -> int:
-    """The digits that rows really have. A header's count holds unless they have been cut since."""
-    counted = count_digits(rows)
-    if declared is not None and (counted < EXACT_BELOW or counted >= declared - 1):
-        return declared
-    return DOUBLE_DIGITS if counted > DOUBLE_DIGITS and _are_doubles(rows) else counted
+def read_rows(block: Block, request: Request) -> Reading:
+    """The reading of a tidy block. What its header declares counts before `request.cell`."""
+    declared = block.declared
+    details: dict[str, Any] = {}
+    if "version" in declared:
+        request = request._replace(weight_column=None)
+    if "shape" in declared:
+        request = request._replace(cell=get_cell(declared["shape"]))
+    if request.convention is None and "convention" in declared:
+        request = request._replace(convention=get_convention(declared["convention"]))
+    if "version" in declared and request.cell:
+        block, details = _declared_extras(block, request)
+    if request.vertices and request.cell not in (None, request.vertices.cell):
+        raise InputError(f"The vertices are a {request.vertices.cell.name}'s, but the rule is not.")
+    plain = "shape" in declared and "convention" in declared
+    reading = Reading([Table(block)] if plain else arrangements(block), request, plain)
+    reading.details = details
+    return reading
 
 
-def _tidy(block: Block) -> None:
-    """Leave rows of one width, without a line that counts them or a column that numbers them."""
-    rows = block.rows
-    if len(rows) > 1 and rows[0] == (len(rows) - 1,) and len(rows[1]) > 1:
-        del rows[0], block.lines[0]
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    for row, line in zip(rows, block.lines):
-        if len(row) != width:
-            raise InputError(f"Line {line}: expected {width} numbers in a row, not {len(row)}.")
-    if width > 3 and len(rows) > 2 and rows[0][0] in (0, 1):
-        numbered = all(row[0] == rows[0][0] + i for i, row in enumerate(rows))
-        block.rows = [row[1:] for row in rows] if numbered else rows
+def _declared_extras(block: Block, request: Request) -> tuple[Block, dict[str, Any]]:
+    """A block without its column of facet weights, and the rule's fields of format version 2."""
+    assert request.cell is not None
+    declared, width = block.declared, request.cell.dim + 1 + ("facets" in block.declared)
+    if len(block.rows[0]) != width:
+        raise InputError(
+            f"The rows have {len(block.rows[0])} columns, but the header makes {width}."
+        )
+    pinned = declared.get("pinned", "")
+    if not re.fullmatch(r"(?:[0-9]{1,9}(?:,|$))*", pinned):
+        raise InputError(f"The header's pinned must list rows, as in 0,1,2, not {pinned!r:.40}.")
+    details = {
+        "space": declared.get("space", "total"),
+        "pinned": [int(row) for row in pinned.split(",") if row],
+    }
+    if "facets" not in declared:
+        return block, details
+    column = [row[-1] for row in block.rows]
+    weights = facet_weights_on_paper(request.cell, request.convention or "paper", column)
+    rest = Block(declared, rows=[row[:-1] for row in block.rows], lines=block.lines)
+    return rest, details | {"facets": declared["facets"], "facet_weights": weights}
 
 
-def _joined(blocks: Sequence[Block]) -> Block:
-    joined = Block(blocks[0].declared)
-    for block in blocks:
-        joined.absorb(block)
-    return joined
+def _expanded(layout: Layout, rows: Sequence[Row], digits: int) -> list[Row]:
+    """Each row's orbit, with the row's own point first."""
+    assert layout.orbits is not None
+    whole("number of points in a rule", len(layout.orbits.rows), 1, MAX_ROWS)
+    group, sizes, expanded = layout.cell.group.astype(object), layout.orbits.sizes.tolist(), []
+    for row, symmetry in zip(layout.orbits.rows.tolist(), layout.orbits.symmetries):
+        *point, weight = rows[row]
+        if layout.orbits.shared:
+            (weight,) = round_row([weight / sizes[row]], spare_digits(digits))
+        expanded.append((*(x or Decimal(0) for x in group[symmetry] @ [*point, 1]), weight))
+    return expanded
 
 
-def _regroup(blocks: Sequence[Block], choices: Sequence[Layout]) -> Iterator[Block]:
-    """Rules from tidy blocks of one width. A blank line may part rules, or only their orbits."""
-    pending: list[Block] = []
-    sums = [np.zeros((0, len(blocks[0].rows[0])))] * 2  # of `pending`, weight last and first
-    by_order = [[x for x in choices if x.weight_first == first] for first in (False, True)]
-
-    def leftovers() -> list[Block]:
-        tables = (np.array(block.rows, dtype=float) for block in pending)
-        faulty_rules = all(is_whole(table, by_order[0], ROUGHLY_WHOLE) for table in tables)
-        return pending if faulty_rules else [_joined(pending)]
-
-    for block in blocks:
-        table = np.array(block.rows, dtype=float)
-        sums = [condense(np.vstack([s, table]), bool(first)) for first, s in enumerate(sums)]
-        if is_whole(table, choices):
-            yield from (*leftovers(), block)
-        elif pending and any(map(is_whole, sums, by_order)):
-            yield _joined([*pending, block])
-        else:
-            pending.append(block)
-            continue
-        pending, sums = [], [table[:0]] * 2
-    yield from leftovers()
+def _scaled(rows: Sequence[Row], factor: Fraction, digits: int) -> list[Row]:
+    top, bottom = factor.as_integer_ratio()
+    kept = spare_digits(digits)
+    return [(*row[:-1], *round_row([row[-1] * top / bottom], kept)) for row in rows]
 
 
-def group_tables(blocks: Sequence[Block], cell: Cell | None) -> list[Block]:
-    """One tidy block for each rule. Only the first of `blocks` may have a header."""
-    first = blocks[0]
-    if (npts := first.integer("npts")) is not None:
-        taken, count = 1, len(first.rows)
-        while count < npts and taken < len(blocks):
-            count, taken = count + len(blocks[taken].rows), taken + 1
-        rule = _joined(blocks[:taken])
-        _tidy(rule)
-        if len(rule.rows) != npts:
-            raise InputError(
-                f"Line {first.lines[0]}: the rule that starts here has {len(rule.rows)} rows, but "
-                f"its header or the file's name says {npts}."
-            )
-        return [rule, *(group_tables(blocks[taken:], cell) if blocks[taken:] else [])]
-    runs: list[list[Block]] = []
-    for block in blocks:
-        _tidy(block)
-        if runs and len(runs[-1][0].rows[0]) == len(block.rows[0]):
-            runs[-1].append(block)
-        else:
-            runs.append([block])
-    rules: list[Block] = []
-    for run in runs:
-        choices = layouts(len(run[0].rows[0]), cell, None)
-        rules += _regroup(run, choices) if len(run) > 1 else run
-    return rules
-
-
-def read_table(block: Block, cell: Cell | None, convention: str | None) -> Rule:
-    """The rule in a tidy block. `cell` counts only where the block does not declare one."""
-    whole("number of points in a rule", len(block.rows), 1, MAX_ROWS)
-    if "shape" in block.declared:
-        cell = get_cell(block.declared["shape"])
-    if convention is None and "convention" in block.declared:
-        convention = get_convention(block.declared["convention"])
-    declared = block.integer("digits")
-    digits = check_digits(carried_digits(block.rows, declared))
-    layout = identify(np.array(block.rows, dtype=float), cell, convention)
-    rows, notes = to_paper(layout, block.rows, digits, may_rescale=convention is None)
-    if declared is None and "convention" in notes:
-        digits = _digits_before_conversion(rows, digits)
-    degree = block.integer("degree")
-    return from_rows(layout.cell, rows, degree=degree, digits=digits, provenance=notes)
+def normalised(rule: Rule) -> Rule:
+    """The rule with its weights scaled to sum to the volume, and a note of the factor."""
+    cell = get_cell(rule.shape)
+    with precision(rule.digits):
+        excess = Fraction(sum(row[-1] for row in rule.rows)) / cell.volume
+        if excess <= 0:
+            raise InputError("The weights cannot be normalised, since their sum is not positive.")
+        # A simple factor, such as 4, is not spoilt by the rounding of the sum.
+        simple = excess.limit_denominator(48)
+        rounding = Fraction(10 * rule.npts, 10 ** min(max(rule.digits, EXACT_BELOW), 10**4))
+        rounding *= 10 if rule.digits == DOUBLE_DIGITS else 1
+        excess = simple if abs(simple / excess - 1) <= rounding else excess
+        if excess == 1:
+            return rule
+        rows = _scaled(rule.rows, 1 / excess, rule.digits)
+    factor = str(excess) if excess == simple else f"{float(excess):.15g}"
+    source = rule.source or Source("paper")
+    source = source._replace(
+        notes=(*source.notes, f"weights divided by {factor} to normalise them")
+    )
+    return from_rows(cell, rows, **details_of(rule) | {"source": source})
 
 
 def _digits_before_conversion(rows: Sequence[Row], digits: int) -> int:
@@ -152,3 +180,45 @@ def _digits_before_conversion(rows: Sequence[Row], digits: int) -> int:
     exponents = (x.normalize(context).as_tuple().exponent for row in rows for x in row[:-1])
     places = -min(map(int, exponents))
     return places if digits - EXTRA_DIGITS <= places < digits else digits
+
+
+def _places(block: Block) -> list[str]:
+    if len(set(block.lines)) == len(block.rows):
+        return [f"line {line}" for line in block.lines]
+    return [f"entry {number}" for number in range(1, len(block.rows) + 1)]
+
+
+def _quotes(layout: Layout) -> tuple[str, ...]:
+    """For each point, its place and its numbers in the file."""
+    block = layout.table.block
+
+    def shown(x: Decimal) -> str:
+        return f"{float(x):.16g}" if isinstance(x, Exact) else spell(x)
+
+    texts = [f"{at}: {' '.join(map(shown, row))}" for at, row in zip(_places(block), block.rows)]
+    return tuple(texts[row] for row in layout.orbits.rows) if layout.orbits else tuple(texts)
+
+
+def _notes(evidence: Evidence) -> list[str]:
+    """Everything that was worked out, where a table can differ from its author's word."""
+    layout = evidence.layout
+    block, columns = layout.table.block, layout.columns
+    notes = [] if layout.chart.name == "paper" else [layout.chart.description]
+    notes += list(dict.fromkeys(block.notes))[-MAX_NOTES:]
+    if columns.weight < columns.coordinates[0]:
+        notes.append("weight first")
+    if layout.orbits:
+        whose = "the whole orbit" if layout.orbits.shared else "each of its points"
+        notes.append(f"a row for each orbit, with the weight of {whose}")
+    notes += [f"column {i + 1} is padding of zeros" for i in layout.padding]
+    if columns.sizes is not None:
+        notes.append(f"column {columns.sizes + 1} holds the sizes of the orbits")
+    if columns.spare is not None:
+        notes.append(f"weights from column {columns.weight + 1}, not {columns.spare + 1}")
+    defects = layout.chart.defects(layout.written)
+    if defects.any() and defects.max() > layout.table.tolerance:
+        place = _places(block)[np.argmax(defects)]
+        notes.append(f"the coordinates of {place} miss a sum of 1 by {defects.max():.1e}")
+    if not (evidence.sound or evidence.plausible or "convention" in block.declared):
+        notes.append(f"the numbers fit no {layout.cell.name} well, so the layout is a guess")
+    return notes

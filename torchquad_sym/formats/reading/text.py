@@ -3,16 +3,15 @@
 import codecs
 import csv
 import re
-from dataclasses import dataclass, field
-from decimal import Decimal
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
 from torchquad_sym.formats.document import FORMAT, check_version
-from torchquad_sym.rules.limits import MAX_DIGITS
-from torchquad_sym.rules.rule import LARGEST_ENTRY
+from torchquad_sym.formats.reading.arithmetic import read_numbers
+from torchquad_sym.formats.reading.quantities import check_size, parse_number
+from torchquad_sym.formats.reading.request import Block
 
-MAX_LINE = 10 * MAX_DIGITS
+MAX_LINE = 1 << 20  # room for a whole column of a large rule
 
 _MARKS = (  # UTF-32 first, since its little-endian mark begins like UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,20 +19,22 @@ _MARKS = (  # UTF-32 first, since its little-endian mark begins like UTF-16's
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
-    | dict.fromkeys("\ufeff\u200b\x1a", "")
-    | dict.fromkeys("()[]{}&\\", " ")  # lists pasted from code, and rows from LaTeX
+MINUS_SIGNS = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-") | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
-_NUMBER = re.compile(
-    r"([-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:[edq]([-+]?[0-9]{1,4}))?(?:_[a-z]+[0-9]*)?",
-    re.IGNORECASE,
+# Lists pasted from code, and rows from LaTeX.
+_TYPOGRAPHY = MINUS_SIGNS | str.maketrans(dict.fromkeys("()[]{}&\\$", " "))
+_FORMULA = re.compile(r"[/*^√]|sqrt", re.IGNORECASE)
+# A word beside a row, such as `S21` or `centre`. An exponent that came loose is none.
+_LABEL = re.compile(
+    r"(?!(?:nan|inf|infinity|[edq][0-9]+)$)[^\W\d]{1,40}[0-9]{0,4}[:=]?", re.IGNORECASE
 )
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[edq][-+]?[0-9]+)?", re.IGNORECASE)
 # A mark in the middle of a number is a slip of the finger, and must not cut the number short.
-_COMMENT = re.compile(r"""(?<![\w.])(?:["']?#|!|//)|^\s*(?:%|```)""")
+_COMMENT = re.compile(r"""(?<![\w.])(?:["']?#|!|//|%|<-+ )|^\s*```""")
+_ASIDE = re.compile(r"/\*.{0,200}?\*/")
 _CELL_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{4,}(?=\s*[,;\t]\s*-?\d))")
-_ACCOUNTING = re.compile(r"\([0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?\)")
+_ACCOUNTING = re.compile(r"\((?:[0-9]*[.,])?[0-9]+(?:[eE][-+]?[0-9]+)?\)")
 _OUR_HEADER = re.compile(rf"\W*{FORMAT}\W+version=")
 _POLYQUAD_HEADER = re.compile(r"\W*Rule\W+degree\W+([0-9]{1,9})\b(?:\W+([0-9]{1,9})\W+pts)?")
 _WEIGHT_NAMES = {"w", "wt", "wts", "wi", "w_i", "weight", "weights"}
@@ -57,25 +58,9 @@ def decode(data: bytes) -> str:
     return text
 
 
-@dataclass
-class Block:
-    """Rows of numbers with no blank line between them, and what the lines above them say."""
-
-    declared: dict[str, str] = field(default_factory=dict)
-    names: list[str] = field(default_factory=list)
-    rows: list[Row] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
-
-    def absorb(self, other: "Block") -> None:
-        self.rows += other.rows
-        self.lines += other.lines
-
-    def integer(self, key: str) -> int | None:
-        """A whole number from the header, if it has that key."""
-        value = self.declared.get(key)
-        if value is not None and not re.fullmatch("[0-9]{1,9}", value):
-            raise InputError(f"The header's {key} must be a whole number, not {value!r:.40}.")
-        return None if value is None else int(value)
+def has_header(text: str) -> bool:
+    """Whether the text starts with the line that we write above a table."""
+    return any(map(_OUR_HEADER.match, text[:2000].splitlines()))
 
 
 def _fields(line: str) -> list[str]:
@@ -95,14 +80,13 @@ def _fields(line: str) -> list[str]:
     return [c.replace(",", ".") if _DECIMAL_COMMA.fullmatch(c) else c for c in cells]
 
 
-def _number(cell: str) -> Decimal | None:
-    match = _NUMBER.fullmatch(cell)
-    return Decimal(f"{match[1]}e{match[2] or 0}") if match else None
+def _is_number(cell: str) -> bool:
+    return parse_number(cell) is not None
 
 
 def _is_title(cells: list[str]) -> bool:
     """A damaged row must never pass for a title, or the rule would silently lose a point."""
-    if sum(bool(_NUMBER.fullmatch(cell)) and "." in cell for cell in cells) >= 2:
+    if sum("." in cell and _is_number(cell) for cell in cells) >= 2:
         return False
     words = [word for cell in cells for word in cell.split()]
     numeric = sum(bool(re.match(r"\W*[0-9]|[-+]?(nan|inf)$", w, re.IGNORECASE)) for w in words)
@@ -110,9 +94,32 @@ def _is_title(cells: list[str]) -> bool:
     return len(words) - numeric >= max(numeric, 1) and not (long and len(words) <= 5)
 
 
+def _is_remark(cells: list[str]) -> bool:
+    """Text with more numbers in it than a title has. It starts with a word, and is no row."""
+    words = [word for cell in cells for word in cell.split()]
+    digits = [word for word in words if re.search("[0-9]", word)]
+    if len(words[0]) < 2 or not _LABEL.fullmatch(words[0].rstrip(".")):
+        return False
+    fractional = any("." in word or "/" in word for word in digits)
+    return not fractional or len(digits) <= 1 or 2 * len(digits) < len(words)
+
+
+def _without_labels(cells: list[str]) -> list[str]:
+    """The cells of a row, less a word before its numbers and any words after them."""
+    if " " in cells[-1] and _is_number(cells[-1].split()[0]):  # in a row with commas
+        cells = [*cells[:-1], *cells[-1].split(maxsplit=1)]
+        cells = cells if _LABEL.match(cells[-1]) else [*cells[:-2], " ".join(cells[-2:])]
+    if len(cells) > 1 and _LABEL.fullmatch(cells[0]):
+        cells = cells[1 + (cells[1] in ("=", ":") and len(cells) > 2) :]
+    for place, cell in enumerate(cells):
+        if place and len(cell) > 1 and _LABEL.fullmatch(cell.split()[0]):
+            return cells[:place]
+    return cells
+
+
 def _declarations(comment: str) -> dict[str, str]:
     if _OUR_HEADER.match(comment):
-        declared = dict(re.findall(r"\b([a-z]{1,20})=([\w.+-]*)", comment))
+        declared = dict(re.findall(r"\b([a-z]{1,20})=([\w.+-]*(?:,[0-9]+)*)", comment))
         check_version(Block(declared).integer("version"))
         return declared
     if match := _POLYQUAD_HEADER.match(comment):
@@ -128,60 +135,83 @@ def _select(cells: list[str], names: list[str]) -> list[str]:
         return cells
     places = [names.index(name) for name in wanted]
     others = (i for i in range(len(cells)) if i not in places and names[i] not in _LABEL_NAMES)
-    if max(places) >= len(cells) or any(_number(cells[i]) is not None for i in others):
+    if max(places) >= len(cells) or any(_is_number(cells[i]) for i in others):
         return cells
     return [cells[i] for i in places]
 
 
 def _row(cells: list[str]) -> Row:
-    numbers = [_number(cell) for cell in cells]
-    for cell, number in zip(cells, numbers):
+    numbers = []
+    for cell in cells:
         if not cell:
             raise InputError("a cell is empty.")
-        if number is None:
+        if (number := parse_number(cell)) is None:
             shown = cell if len(cell) <= 50 else f"{cell[:50]}..."
-            hint = " Write fractions as decimals." if re.search(r"\d/\d", cell) else ""
-            raise InputError(f"{shown!r} is not a number.{hint}")
-        if number.copy_abs() > LARGEST_ENTRY:
-            raise InputError(f"{number:.3e} cannot be a coordinate or a weight.")
-    return tuple(number for number in numbers if number is not None)
+            raise InputError(f"{shown!r} is not a number.")
+        numbers.append(check_size(number))
+    return tuple(numbers)
+
+
+def _formulas(content: str, cells: list[str], number: int) -> Row | None:
+    """The row in a line that has arithmetic in it, or None if the line is text."""
+    text = content.translate(MINUS_SIGNS).replace("|", " ").strip(" \t,;")
+    label, _, rest = text.partition(" ")
+    if _LABEL.fullmatch(label) and not _FORMULA.match(label):
+        text = rest.lstrip(" =:")
+    if ";" in text or (re.search("[0-9],[0-9]{4}", text) and "." not in text):  # decimal commas
+        text = re.sub("(?<=[0-9]),(?=[0-9])", ".", text) if " " in text or ";" in text else text
+    try:
+        row = read_numbers(text, number)
+    except InputError:
+        if _is_title(cells) or _is_remark(cells):
+            return None
+        raise
+    return row if len(row) > 1 or (row and not re.search("[a-pu-z]", content, re.I)) else None
 
 
 def _take(line: str, number: int, blocks: list[Block]) -> None:
     """Add one line to the last block, or open a new block."""
     if len(line) > MAX_LINE:
         raise InputError(f"a line can have at most {MAX_LINE:,} characters.")
+    line = _ASIDE.sub(" ", line) + " #" if "/*" in line else line
     content, *comment = _COMMENT.split(line, maxsplit=1)
     cells = _fields(content.translate(_TYPOGRAPHY))
     if match := _CELL_ERROR.match(line[len(content) :].lstrip("\"'")):
         raise InputError(f"{match[0]!r} is not a number.")
-    if (match := _ACCOUNTING.search(content)) and not _is_title(cells):
+    row = _formulas(content, cells, number) if cells and _FORMULA.search(content) else None
+    words = row is None and not all(map(_is_number, cells))
+    title = words and _is_title(cells)
+    remark = words and not title and _is_remark(cells)
+    if not (row or title or remark) and (match := _ACCOUNTING.search(content)):
         raise InputError(f"{match[0]!r} may be negative or not. Write it with a sign.")
     declared = _declarations(comment[0]) if comment and not cells else {}
-    names = [cell.lower() for cell in cells] if not all(map(_NUMBER.fullmatch, cells)) else []
-    heading = bool(_WEIGHT_NAMES.intersection(names)) and _is_title(cells)
-    if blocks[-1].rows and (declared or heading or not (cells or comment)):
+    among_rows = bool(blocks[-1].rows)
+    if among_rows and (declared or title or remark or not (cells or comment)):
         blocks.append(Block(names=blocks[-1].names))
     block = blocks[-1]
     if declared:
         if "npts" in block.declared and "version" in block.declared:
             raise InputError("the rule before this header has no rows.")
         block.declared = declared
-    elif names and not block.rows and _is_title(cells):
-        block.names = names if heading else block.names
-    elif cells:
-        block.rows.append(_row(_select(cells, block.names)))
+    elif title and _WEIGHT_NAMES.intersection(names := [cell.lower() for cell in cells]):
+        block.names = names
+    elif remark or (title and among_rows):
+        block.notes.append(f"line {number} was passed over as text")
+    elif cells and not title:
+        cells = _select(cells, block.names)
+        block.rows.append(row or _row(_without_labels(cells) if words else cells))
         block.lines.append(number)
 
 
 def read_blocks(text: str) -> list[Block]:
-    """Every run of rows. Titles and header rows may stand above a run, and not within it."""
+    """Every run of rows. A blank line or a line of text ends a run."""
     blocks = [Block()]
     for number, line in enumerate(re.split(r"\r{0,2}\n|\r", text), 1):
         try:
             _take(line, number, blocks)
         except (InputError, csv.Error) as error:
             message = str(error)
+            message = message.removeprefix(f"Line {number}: ")
             raise InputError(f"Line {number}: {message[0].lower()}{message[1:]}") from None
     if "version" in blocks[-1].declared and not blocks[-1].rows:
         raise InputError("The last header has no rows below it. The file may have been cut short.")

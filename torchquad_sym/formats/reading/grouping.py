@@ -1,0 +1,172 @@
+"""From blocks of numbers to tables: which blocks make one rule, and in what arrangements."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from decimal import Decimal
+from itertools import groupby
+
+import numpy as np
+
+from torchquad_sym.errors import InputError
+from torchquad_sym.formats.conventions import Row
+from torchquad_sym.formats.reading.charts import Chart
+from torchquad_sym.formats.reading.evidence import excess, offset
+from torchquad_sym.formats.reading.layouts import MAX_COLUMNS, SOUND, Table, charts_for
+from torchquad_sym.formats.reading.request import Block, Request
+
+ROUGHLY_WHOLE = 0.15
+
+
+def tidy(block: Block) -> Block:
+    """Rows of one width, without a line that counts them or a column that numbers them."""
+    rows, lines = block.rows, block.lines
+    if len(rows) > 1 and rows[0] == (len(rows) - 1,) and (len(rows[1]) > 1 or len(rows) > 3):
+        rows, lines = rows[1:], lines[1:]
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    for row, line in zip(rows, lines):
+        if len(row) != width:
+            raise InputError(f"Line {line}: expected {width} numbers in a row, not {len(row)}.")
+    numbered = width > 1 and len(rows) > 2 and rows[0][0] in (0, 1)
+    if numbered and all(row[0] == rows[0][0] + i for i, row in enumerate(rows)):
+        rows = [row[1:] for row in rows]
+    return replace(block, rows=rows, lines=lines)
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    whole = Block(blocks[0].declared)
+    for block in blocks:
+        whole.absorb(block)
+    return whole
+
+
+def _is_whole(table: np.ndarray, charts: Sequence[Chart], tolerance: float = SOUND) -> bool:
+    """Whether float rows that end in a weight make up a rule, and not just a part of one."""
+    written, weights = table[:, :-1].T, table[:, -1]
+    return any(
+        excess(chart, weights.sum()) <= tolerance
+        and offset(chart.cell, np.transpose(chart.to_paper(written)), weights) <= 2 * tolerance
+        and abs(weights @ chart.defects(written)) <= 2 * tolerance * weights.sum()
+        for chart in charts
+    )
+
+
+def _condense(table: np.ndarray) -> np.ndarray:
+    """One row with the weight and the centroid of all the rows."""
+    total = table[:, -1].sum()
+    return np.append(table[:, -1] @ table[:, :-1] / (total or 1), total)[None]
+
+
+def _regroup(
+    blocks: Sequence[Block], request: Request, is_rule: Callable[[Block], bool]
+) -> Iterator[Block]:
+    """Rules from tidy blocks of one width. A blank line may part rules, or only their orbits."""
+    width = len(blocks[0].rows[0])
+    charts = [x for x in charts_for(request) if x.usual and x.width == width - 1]
+    pending: list[Block] = []
+    nothing = sums = [np.zeros((0, width))] * 2  # of `pending`, weight last and weight first
+
+    def leftovers() -> list[Block]:
+        def stands_alone(block: Block) -> bool:
+            table = np.array(block.rows, dtype=float)
+            return _is_whole(table, charts, ROUGHLY_WHOLE) or is_rule(block)
+
+        return pending if len(pending) < 2 or all(map(stands_alone, pending)) else [joined(pending)]
+
+    for block in blocks:
+        table = np.array(block.rows, dtype=float)
+        orders = [table, np.roll(table, -1, axis=1)]
+        sums = [_condense(np.vstack(pair)) for pair in zip(sums, orders)]
+        if any(_is_whole(rows, charts) for rows in orders):
+            yield from (*leftovers(), block)
+        elif pending and any(_is_whole(row, charts) for row in sums):
+            yield joined([*pending, block])
+        else:
+            pending.append(block)
+            continue
+        pending, sums = [], nothing
+    yield from leftovers()
+
+
+def group_rows(
+    blocks: Sequence[Block], request: Request, is_rule: Callable[[Block], bool]
+) -> list[Block]:
+    """One tidy block for each rule. Only the first of `blocks` may have a header."""
+    first = blocks[0]
+    if (npts := first.integer("npts")) is not None:
+        taken, count = 1, len(first.rows)
+        while count < npts and taken < len(blocks):
+            count, taken = count + len(blocks[taken].rows), taken + 1
+        rule = tidy(joined(blocks[:taken]))
+        if len(rule.rows) != npts:
+            raise InputError(
+                f"Line {first.lines[0]}: the rule that starts here has {len(rule.rows)} rows, but "
+                f"its header or the file's name says {npts}."
+            )
+        return [rule, *(group_rows(blocks[taken:], request, is_rule) if blocks[taken:] else [])]
+    rules: list[Block] = []
+    for _, group in groupby(map(tidy, blocks), lambda block: len(block.rows[0])):
+        run = list(group)
+        rules += _regroup(run, request, is_rule) if len(run) > 1 else run
+    return rules
+
+
+def _flat(block: Block) -> tuple[list[Decimal], list[int]]:
+    lines = [line for row, line in zip(block.rows, block.lines) for _ in row]
+    return [x for row in block.rows for x in row], lines
+
+
+def _reshaped(block: Block, npts: int, by_columns: bool) -> tuple[list[Row], list[int]]:
+    """A block's numbers in `npts` rows, and the line of each row if rows have one."""
+    numbers, lines = _flat(block)
+    width = len(numbers) // npts
+    if by_columns:
+        return [tuple(numbers[i::npts]) for i in range(npts)], []
+    starts = lines[::width]
+    rows = [tuple(numbers[i : i + width]) for i in range(0, len(numbers), width)]
+    return rows, starts if len(set(starts)) == npts else []
+
+
+def arrangements(block: Block) -> list[Table]:
+    """A tidy block as it is, and with a line for each column; or one run of numbers, cut up."""
+    count, width = len(block.rows), len(block.rows[0])
+    shapes = [(width, True)] if 1 < count <= MAX_COLUMNS and width > 1 else []
+    if 1 in (count, width):
+        sizes = [count * width // k for k in range(2, MAX_COLUMNS) if count * width % k == 0]
+        shapes = [(npts, order) for order in (False, True) for npts in sizes if npts > 1]
+        shapes += [(1, False)] * (1 < count < MAX_COLUMNS)
+    tables = [Table(block)]
+    for npts, by_columns in shapes:
+        rows, lines = _reshaped(block, npts, by_columns)
+        note = "one coordinate after another" if by_columns else f"{len(rows[0])} numbers a point"
+        note = "a line for each coordinate and for the weights" if 1 not in (count, width) else note
+        made = replace(block, rows=rows, lines=lines, notes=[*block.notes, note])
+        tables.append(Table(tidy(made), rearranged=True))
+    return tables
+
+
+def side_by_side(arrays: Sequence[Block], *remarks: str) -> list[Table]:
+    """Tables whose columns come from several arrays, such as one of points and one of weights."""
+    sizes = [sum(map(len, array.rows)) for array in arrays]
+    npts = min(sizes)
+    if any(size % npts for size in sizes) or sum(sizes) > MAX_COLUMNS * npts:
+        return []
+    # An array's own rows tell how its numbers run, unless they were only wrapped to fit a page.
+    widest = arrays[sizes.index(max(sizes))]
+    shape, width = (len(widest.rows), len(widest.rows[0])), max(sizes) // npts
+    orders = [
+        order for order, fit in [(False, (npts, width)), (True, (width, npts))] if fit == shape
+    ]
+    orders = [False] if width == 1 else orders or [False, True]
+    # Arrays of floats declare their digits, and the coarsest counts.
+    digits = [count for array in arrays if (count := array.integer("digits"))]
+    declared = {"digits": str(min(digits))} if len(digits) == len(arrays) else {}
+    tables = []
+    for by_columns in orders:
+        parts = [_reshaped(array, npts, by_columns) for array in arrays]
+        rows = [sum(pieces, ()) for pieces in zip(*(rows for rows, _ in parts))]
+        notes = [*(x for array in arrays for x in array.notes), *remarks]
+        notes += ["one coordinate after another"] * by_columns
+        made = Block(declared, rows=rows, lines=parts[sizes.index(max(sizes))][1], notes=notes)
+        tables.append(Table(tidy(made), rearranged=by_columns != orders[0]))
+    return tables

@@ -1,0 +1,196 @@
+"""The ways in which a table's numbers can stand for a rule, and the rule that each would make."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from torchquad_sym.formats.reading.charts import Chart, known_charts
+from torchquad_sym.formats.reading.quantities import carried_digits
+from torchquad_sym.formats.reading.request import Block, Request
+from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.orbits import clusters, fold
+
+MAX_COLUMNS = 6  # four barycentric coordinates, a weight, and an orbit's size or a second weight
+MAX_ORBITS = 2_000  # in a table with a row for each
+NEXT_TO_MIRROR, ALL_BUT_ON_MIRROR = 0.1, 4e-4  # distances from a point's image
+SOUND = 1e-3  # the error in the centroid and the volume that four digits can leave
+
+
+@dataclass(eq=False)
+class Table:
+    """Rows of one width. `rearranged` says that the file has its numbers in another order."""
+
+    block: Block
+    rearranged: bool = False
+
+    @cached_property
+    def floats(self) -> np.ndarray:
+        return np.array(self.block.rows, dtype=float)
+
+    @cached_property
+    def tolerance(self) -> float:
+        """How far apart rounding can leave two coordinates that should be equal."""
+        return min(max(40 * 10.0 ** -carried_digits(self.block.rows), 1e-12), 2e-3)
+
+
+class Columns(NamedTuple):
+    """The job of each column of a table. Those that have none hold only zeros."""
+
+    coordinates: tuple[int, ...]
+    weight: int
+    sizes: int | None = None  # the number of points in each orbit
+    spare: int | None = None  # one too many, such as a second set of weights
+
+
+def _column_choices(table: np.ndarray, weight: int | None) -> Iterator[Columns]:
+    """The weight is first or last, once any padding, sizes of orbits or spare column is gone."""
+    everything = list(range(table.shape[1]))
+    zeros = [i for i in everything if not table[:, i].any()]
+    for dropped in dict.fromkeys([(), tuple(zeros[-1:]), tuple(zeros[-2:])]):
+        kept = [i for i in everything if i not in dropped]
+        sizes = [i for i in kept if (table[:, i] >= 1).all() and not (table[:, i] % 1).any()]
+        extras = [(None, None), *((i, None) for i in sizes), *((None, i) for i in kept)]
+        for size, spare in extras:
+            rest = [i for i in kept if i not in (size, spare)]
+            for column in [rest[-1], rest[0]] if len(rest) > 1 else []:
+                coordinates = tuple(i for i in rest if i != column)
+                if weight in (None, column) and (spare is None or _is_spare(table, spare, column)):
+                    yield Columns(coordinates, column, size, spare)
+
+
+def _is_spare(table: np.ndarray, column: int, weight: int) -> bool:
+    """Whether it follows the weights, sums to what they do, or is padding with a slip in it."""
+    total, other = table[:, weight].sum(), table[:, column]
+    twin = abs(column - weight) == 1 and abs(other.sum() - total) <= SOUND * abs(total)
+    follows = 0 < weight == column - 1 == table.shape[1] - 2
+    return bool(other.any() and (twin or follows or np.count_nonzero(other) == 1 < len(other) - 2))
+
+
+class Orbits(NamedTuple):
+    """For each point of an expanded table, its row and the symmetry that takes that row to it."""
+
+    rows: np.ndarray
+    symmetries: np.ndarray
+    shared: bool  # whether a row's weight is that of its whole orbit
+    doubt: float  # a penalty, if a point that is next to a mirror may be meant to lie on it
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """One way to read a table."""
+
+    table: Table
+    columns: Columns
+    chart: Chart
+    orbits: Orbits | None = None
+
+    @property
+    def cell(self) -> Cell:
+        return self.chart.cell
+
+    @property
+    def padding(self) -> list[int]:
+        used = {*self.columns.coordinates, *self.columns[1:]}
+        return [i for i in range(self.table.floats.shape[1]) if i not in used]
+
+    @property
+    def oddities(self) -> int:
+        """In how many ways this differs from plain rows of `x y [z] weight`."""
+        odd = [self.table.rearranged, self.padding, self.orbits, not self.chart.usual]
+        first = self.columns.weight < self.columns.coordinates[0]
+        return sum(map(bool, odd)) + first + (self.columns.spare is not None)
+
+    @property
+    def written(self) -> np.ndarray:
+        """The coordinates as the table has them, (width, rows)."""
+        return self.table.floats[:, self.columns.coordinates].T
+
+    @cached_property
+    def row_points(self) -> np.ndarray:
+        """Each row's point on the paper's cell, (rows, dim)."""
+        return np.transpose(self.chart.to_paper(self.written))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        if self.orbits is None:
+            return self.row_points
+        return self.cell.images(self.row_points)[self.orbits.rows, self.orbits.symmetries]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Each point's weight on the table's own scale."""
+        weights = self.table.floats[:, self.columns.weight] * self.chart.density(self.written)
+        if self.orbits is None:
+            return weights
+        return (weights / self.orbits.sizes if self.orbits.shared else weights)[self.orbits.rows]
+
+
+def charts_for(request: Request) -> Sequence[Chart]:
+    return (
+        [request.vertices] if request.vertices else known_charts(request.cell, request.convention)
+    )
+
+
+def point_layouts(table: Table, request: Request) -> list[Layout]:
+    """Every layout with a row for each point, and the rows of those that have one for an orbit."""
+    if table.floats.shape[1] > MAX_COLUMNS:
+        return []
+    weight = None if request.weight_column is None else request.weight_column - 1
+    return [
+        Layout(table, columns, chart)
+        for columns in _column_choices(table.floats, weight)
+        for chart in charts_for(request)
+        if chart.width == len(columns.coordinates)
+    ]
+
+
+def _image_gaps(cell: Cell, points: np.ndarray) -> np.ndarray:
+    """The distances between the images of each of (n, dim) points: (n, order, order)."""
+    images = cell.images(points)
+    return np.abs(images[:, :, None] - images[:, None]).max(-1)
+
+
+def _distinct(gaps: np.ndarray, tolerance: float) -> np.ndarray:
+    """Which symmetries give an image that no earlier one gave: (..., order) booleans."""
+    return (gaps <= tolerance).argmax(-1) == np.arange(gaps.shape[-1])
+
+
+def orbit_layouts(layout: Layout) -> list[Layout]:
+    """The layouts in which each row of `layout` stands for its whole orbit."""
+    cell, points, tolerance = layout.cell, layout.row_points, layout.table.tolerance
+    if layout.columns.spare is not None or len(points) > MAX_ORBITS:
+        return []
+    if (cell.margins(points) < -SOUND).mean() > 0.5:
+        return []
+    if clusters(fold(cell, points), tolerance).max() + 1 < len(points):
+        return []
+    gaps = _image_gaps(cell, points)
+    distinct = _distinct(gaps, tolerance)
+    # One mistyped coordinate must not make an orbit larger than it was meant to be.
+    for row in np.flatnonzero(layout.chart.defects(layout.written) > tolerance)[:2]:
+        written = layout.written[:, row, None]
+        mended = layout.chart.to_paper(written - (written.sum() - 1) * np.eye(len(written)))
+        options = _distinct(_image_gaps(cell, np.transpose(mended)), tolerance)
+        distinct[row] = options[options.sum(1).argmin()]
+    nearest = np.where(gaps[:, 0] > tolerance, gaps[:, 0], np.inf).min(1)
+    choices = [(distinct, 0.1 * (nearest.min() < ALL_BUT_ON_MIRROR))]
+    if nearest.min() < NEXT_TO_MIRROR:
+        snapped = distinct.copy()
+        snapped[nearest.argmin()] = _distinct(gaps[nearest.argmin()], 2.5 * nearest.min())
+        choices.append((snapped, 0.03))
+    column = layout.columns.sizes
+    sizes = None if column is None else layout.table.floats[:, column]
+    return [
+        replace(layout, orbits=Orbits(rows, symmetries, shared, doubt))
+        for chosen, doubt in choices
+        if (chosen.sum() > len(points) if sizes is None else (chosen.sum(1) == sizes).all())
+        for rows, symmetries in [np.nonzero(chosen)]
+        for shared in (False, True)
+    ]

@@ -1,0 +1,46 @@
+"""What the user says about a file, and what a reader gets out of its text."""
+
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torchquad_sym.errors import InputError
+from torchquad_sym.formats.conventions import Row
+from torchquad_sym.formats.reading.charts import Affine
+from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS
+from torchquad_sym.rules.cells import Cell
+
+
+class Request(NamedTuple):
+    """The arguments of `load`, checked. What is None is to be worked out."""
+
+    cell: Cell | None = None
+    degree: int | None = None
+    convention: str | None = None
+    vertices: Affine | None = None
+    weight_column: int | None = None  # counted from 1
+    normalise: bool = False
+    digits: int = DEFAULT_DIGITS  # to which formulas are worked out
+
+
+@dataclass
+class Block:
+    """Rows of numbers with nothing between them, and what the lines above them say."""
+
+    declared: dict[str, str] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)  # one for each row, or none
+    notes: list[str] = field(default_factory=list)  # on what it took to get these rows
+
+    def absorb(self, other: "Block") -> None:
+        self.rows += other.rows
+        self.lines += other.lines
+        self.notes += other.notes
+
+    def integer(self, key: str) -> int | None:
+        """A whole number from the header, if it has that key."""
+        value = self.declared.get(key)
+        if value is not None and not re.fullmatch("[0-9]{1,9}", value):
+            raise InputError(f"The header's {key} must be a whole number, not {value!r:.40}.")
+        return None if value is None else int(value)
