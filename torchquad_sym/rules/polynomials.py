@@ -11,7 +11,7 @@ which that space holds it.
 
 from collections.abc import Collection, Iterator, Sequence
 from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -153,11 +153,6 @@ def moments(
     numerator, denominator = cell.volume.as_integer_ratio()
     found.errors[0] = (found.errors[0] * denominator - numerator) / denominator
     return found
-
-
-def moment_errors(*arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `errors`, `scales` and `degrees` of `moments`."""
-    return moments(*arguments)[:3]
 
 
 def one_side(cell: Cell, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from torchquad_sym.formats.reading.request import Block
 from torchquad_sym.rules.cells import CELLS, Cell, get_cell
 from torchquad_sym.rules.limits import EXACT_BELOW, MAX_ROWS, check_degree, check_digits, whole
 from torchquad_sym.rules.orbits import Orbit, expand
-from torchquad_sym.rules.polynomials import blocks, moment_errors
+from torchquad_sym.rules.polynomials import blocks, moments
 from torchquad_sym.rules.rule import GUARD_DIGITS, Rule, Source, from_rows, precision, round_row
 
 RANK_CUTOFF = 1e-11
@@ -102,7 +102,7 @@ class Moments:
         weights = np.array([Decimal(w) for w in self.fit(degree)[0].tolist()])
         previous = Decimal("Infinity")
         for _ in range(3 * passes):
-            errors, scales, _ = moment_errors(
+            errors, scales, *_ = moments(
                 self.cell, degree, self.points, np.repeat(weights, self.sizes), self.cell.even_axes
             )
             size = np.abs(errors).max()
