@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from rich.console import Console, ConsoleOptions, Group, RenderResult
 from rich.panel import Panel
 from rich.progress_bar import ProgressBar
@@ -25,7 +26,10 @@ MOST_SAMPLES = 512
 
 def title(progress: Progress) -> str:
     goal = f"{progress.npts} points" if progress.npts else "fewest points"
-    return f"{get_cell(progress.shape).name}, degree {progress.degree}, {goal}"
+    degree = f"degree {progress.degree}" if progress.degree >= 0 else ""
+    facets = progress.facets and f"{progress.facets} facets"
+    parts = get_cell(progress.shape).name, degree, facets, progress.design, goal
+    return ", ".join(filter(None, parts))
 
 
 def standing(progress: Progress) -> Text:
@@ -40,7 +44,8 @@ def standing(progress: Progress) -> Text:
     else:
         text = Text(f"best {progress.best.npts} points", "bold green")
     line = Text.assemble(text, f", lower estimate {progress.lower_estimate}")
-    if published := published_counts().get((progress.shape, progress.degree)):
+    tables = {} if progress.design else published_counts(progress.facets)
+    if published := tables.get((progress.shape, progress.degree)):
         line.append(f", published {published.best} ({published.source})")
     return line
 
@@ -143,7 +148,7 @@ class Dashboard:
         return Panel(latest, title="events", title_align="left", height=height)
 
     def _middle(self, progress: Progress, rows: int, width: int) -> Group | Table:
-        sizes = get_cell(progress.shape).sizes
+        sizes = np.array(progress.orbit_sizes or get_cell(progress.shape).sizes)
         leaders = [
             (label(counts), f"{sizes @ counts}", f"{starts:,}", f"{residual:.0e}", f"{solved:,}")
             for counts, starts, residual, solved in progress.leaders[:rows]

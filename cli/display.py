@@ -12,7 +12,7 @@ from torchquad_sym import Progress, Rule
 from .dashboard import Dashboard, news, standing, title, total_rate
 from .listing import duration
 from .streams import note
-from .sweep_grid import LEGEND, SweepDashboard, comparison, grid, score
+from .sweep_grid import LEGEND, SweepDashboard, beside_published, comparison, grid, score
 from .terminal import spinner
 
 FIRST_INTERVAL, LONGEST_INTERVAL = 5.0, 300.0  # seconds between status lines, doubling
@@ -81,9 +81,10 @@ def watching(quiet: bool) -> Iterator[Callable[[Progress], None] | None]:
             console.print(f"{title(last)}:", standing(last).append(summary), highlight=False)
 
 
-def show_sweep(rules: Sequence[Rule], seconds: float) -> None:
-    """The table that closes a sweep, on standard error."""
-    counts = {(rule.shape, rule.degree or 0): rule.npts for rule in rules}
+def show_sweep(tabulated: bool, rules: Sequence[Rule], seconds: float) -> None:
+    """The table that closes a sweep, on standard error. `tabulated` rules have published counts."""
+    ours = {(rule.shape, rule.degree or 0): rule.npts for rule in rules}
+    counts = beside_published(ours, rules[0].facet_family, tabulated)
     console = Console(stderr=True, highlight=False, soft_wrap=True)
     console.print(f"The sweep's {LEGEND}, after {duration(seconds)}:")
     for line in grid(counts, console.width, len(counts)):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 PRODUCTS_SHOWN = 20  # the last degree; products exist up to the limits
 
 
-def _print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """Aligned columns of plain text, which read as well in a pipe as on a screen."""
     cells = [header, *(["-" if x is None else str(x) for x in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells)]
@@ -57,7 +57,7 @@ def catalogue(
         last = offer.last_degree
         shown = range(1, (min(last, PRODUCTS_SHOWN) if offer.is_product else last) + 1)
         rows += [_catalogue_row(offer, degree) for degree in wanted or shown if degree <= last]
-    _print_table(("shape", "degree", "points", "published", "source", "difference", ""), rows)
+    print_table(("shape", "degree", "points", "published", "source", "difference", ""), rows)
 
 
 def _catalogue_row(offer: "Offer", degree: int) -> tuple[object, ...]:
@@ -82,6 +82,8 @@ def _catalogue_row(offer: "Offer", degree: int) -> tuple[object, ...]:
 def status(store: Annotated[Path, Argument(metavar="FILE", help="A store.")]) -> None:
     """Show the searches in a store, even while they run."""
     from torchquad_sym.catalogue.published import published_counts
+    from torchquad_sym.rules.rows import printable
+    from torchquad_sym.search.problem import NO_DEGREE, describe_design
     from torchquad_sym.storage.store import Store
 
     with closing(Store(store)) as opened:
@@ -89,12 +91,14 @@ def status(store: Annotated[Path, Argument(metavar="FILE", help="A store.")]) ->
     rows = []
     for search in searches:
         shape, degree, npts = (search.problem.get(key) for key in ("shape", "degree", "npts"))
-        other = published_counts().get((str(shape), degree or 0))
+        facets, design = search.problem.get("facets"), printable(describe_design(search.problem))
+        other = None if design else published_counts(facets).get((str(shape), degree or 0))
+        goal = [f"find {npts}" if npts else "minimize", facets and f"{facets} facets", design]
         rows.append(
             (
-                f"find {npts}" if npts else "minimize",
+                ", ".join(filter(None, goal)),
                 shape,
-                degree,
+                None if degree == NO_DEGREE else degree,
                 search.npts,
                 search.lower_estimate,
                 other and other.best,
@@ -105,7 +109,7 @@ def status(store: Annotated[Path, Argument(metavar="FILE", help="A store.")]) ->
             )
         )
     header = "search shape degree points lower published rules starts time idle"
-    _print_table(header.split(), rows)
+    print_table(header.split(), rows)
 
 
 def decompositions(
@@ -131,5 +135,5 @@ def decompositions(
         for row, counts in zip(rows, everything):
             row += [equations, "kept" if counts in kept else "dropped"]
         summary += f"; the filter keeps {len(kept):,}"
-    _print_table(header, rows)
+    print_table(header, rows)
     note(summary)

@@ -15,7 +15,7 @@ import typer
 
 from torchquad_sym import ConvergenceError, InputError, SearchError, __version__
 
-from . import checking, exporting, getting, listing, searching
+from . import benchmarking, checking, exporting, getting, listing, searching
 from .terminal import OutputError, standard_streams
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ _PANELS: dict[str, dict[str, Callable[..., None]]] = {
         "find": searching.find,
         "minimize": searching.minimize,
         "sweep": searching.sweep,
+        "bench": benchmarking.bench,
         "status": listing.status,
         "decompositions": listing.decompositions,
     },

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -12,7 +11,7 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.formats.names import CONVENTIONS, FORMATS, TYPES
 
 _SHAPES = "tri, quad, tet, pri, pyr or hex"
-_OUTPUT, _RUNNING = "Output", "Running"
+_OUTPUT = "Output"
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -64,7 +63,6 @@ OfferedFacets = Annotated[
     str | None,
     Option(help="With a rule on each facet too, whose nodes are gauss, lobatto or free."),
 ]
-Seed = Annotated[int | None, Option(help="Of the random starts; by default a new one each time.")]
 Margin = Annotated[float, Option(help="Distance that polishing keeps from the boundary.")]
 AllowNegative = Annotated[bool, Option("--allow-negative", help="Accept negative weights.")]
 AllowBoundary = Annotated[bool, Option("--allow-boundary", help="Accept points on the boundary.")]
@@ -100,23 +98,6 @@ Type = Annotated[
         rich_help_panel=_OUTPUT,
     ),
 ]
-
-Devices = Annotated[
-    str,
-    Option(
-        help="auto (every GPU, else every core), cpu, cuda, or a list like cuda:0,cuda:1.",
-        rich_help_panel=_RUNNING,
-    ),
-]
-Workers = Annotated[int | None, Option(help="CPU processes.", rich_help_panel=_RUNNING)]
-Scheduler = Annotated[
-    str | None,
-    Option(metavar="ADDRESS-OR-FILE", help="Run on this Dask cluster.", rich_help_panel=_RUNNING),
-]
-_STORE = Option("--store", help="Keep the search here, and resume it.", rich_help_panel=_RUNNING)
-Store = Annotated[Path | None, _STORE]
-RequiredStore = Annotated[Path, _STORE]
-Quiet = Annotated[bool, Option("--quiet", help="Show no progress.", rich_help_panel=_RUNNING)]
 
 
 def parse_shapes(text: str, everything: Iterable[str] | None = None) -> list[str]:

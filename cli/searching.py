@@ -1,96 +1,42 @@
 """The commands that search: find, minimize and sweep."""
 
-import signal
-import time
-from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Option
 
 import torchquad_sym as tqs
 
-from . import inputs
 from . import options as opt
+from .designing import Design
 from .groups import with_groups
 from .inputs import read
-from .streams import Output, note
-from .terminal import OutputError
+from .running import Running, RunningWithStore, run
+from .streams import Output
 
 if TYPE_CHECKING:
     from torchquad_sym import Rule
 
 MARGIN = 1e-3
 
-
-def _run(
-    search: Callable[..., Any],
-    output: Output,
-    scheduler: str | None,
-    quiet: bool,
-    everything: bool,
-    summarise: Callable[[list["Rule"], float], None] | None = None,
-) -> None:
-    """Run a search under the display, and write what it found however it ends.
-
-    `summarise` is then given the rules and the seconds that they took.
-    """
-    from torchquad_sym.runs.executors import cluster
-
-    from .display import watching
-
-    if everything:
-        output.check_many()
-    rules: list[Rule] = []
-    began, failure = time.monotonic(), None
-    try:
-        with ExitStack() as stack:
-            executor = None if scheduler is None else stack.enter_context(cluster(scheduler))
-            found = search(executor=executor, progress=stack.enter_context(watching(quiet)))
-            rules = found if isinstance(found, list) else [found]
-    except tqs.SearchError as error:
-        rules, failure = error.rules, error
-    except KeyboardInterrupt as interrupt:
-        rules = getattr(interrupt, "rules", rules)
-        note("Interrupted." if rules else "Interrupted before a rule was found.")
-        raise typer.Exit(130) from None
-    finally:
-        if rules := rules if everything else rules[:1]:
-            _write(rules, output, failure)
-            if summarise and not quiet:
-                summarise(rules, time.monotonic() - began)
-    if failure and rules:
-        what = f"{len(rules)} rules" if len(rules) > 1 else f"a rule of {rules[0].npts} points"
-        raise tqs.SearchError(f"{failure} Wrote {what} to {output.path or 'standard output'}.")
-    if failure:
-        raise failure
-
-
-def _write(rules: list["Rule"], output: Output, failure: Exception | None) -> None:
-    """Write a search's rules. If even standard output fails, standard error gets them."""
-    for number in (signal.SIGINT, signal.SIGTERM):  # nothing may cut the writing short
-        signal.signal(number, signal.SIG_IGN)
-    try:
-        output.write_found(rules)
-    except Exception as error:
-        if isinstance(error, OutputError):
-            note(f"Standard output takes no rules. Here they are as a table.\n{tqs.dumps(rules)}")
-        if failure:
-            note(f"Error: {failure}")
-        raise
+Degree = Annotated[
+    int | None,
+    Option(
+        "--degree",
+        "-q",
+        help="Integrate polynomials up to this total degree exactly. Optional with your own space.",
+    ),
+]
 
 
 @with_groups
 def find(
     shape: opt.Shape,
-    degree: opt.Degree,
+    degree: Degree = None,
     npts: Annotated[int | None, Option("--npts", "-n", help="The number of points.")] = None,
     walltime: opt.Walltime = 10.0,
     count: Annotated[int | None, Option(help="Stop after this many distinct rules.")] = None,
     everything: Annotated[bool, Option("--all", help="Print every rule, best first.")] = False,
-    seed: opt.Seed = None,
     decomposition: Annotated[
         str | None, Option(help="Only this count of each orbit type, as in 1,2,0,6,0.")
     ] = None,
@@ -106,12 +52,9 @@ def find(
     rank_by: Annotated[str, Option(help="truncation, margin or condition.")] = "truncation",
     margin: opt.Margin = MARGIN,
     *,
+    design: Design,
     output: Output,
-    devices: opt.Devices = "auto",
-    workers: opt.Workers = None,
-    scheduler: opt.Scheduler = None,
-    store: opt.Store = None,
-    quiet: opt.Quiet = False,
+    running: Running,
 ) -> None:
     """Find rules with a given number of points, and print the best."""
     if positive and allow_negative:
@@ -123,7 +66,6 @@ def find(
         npts,
         walltime=walltime,
         count=count,
-        seed=seed,
         decomposition=None if decomposition is None else opt.parse_counts(decomposition),
         use_filter=not no_filter,
         weights=weights,
@@ -131,56 +73,44 @@ def find(
         allow_boundary=allow_boundary,
         rank_by=rank_by,
         margin=margin,
-        devices=devices,
-        workers=workers,
-        store=store,
+        **design.arguments(shape),
     )
-    output.spare(store)
-    _run(search, output, scheduler, quiet, everything)
+    run(search, output, running, everything)
 
 
 @with_groups
 def minimize(
     shape: opt.Shape,
-    degree: opt.Degree,
+    degree: Degree = None,
     walltime: opt.Walltime = 30.0,
     target: Annotated[int | None, Option(help="Stop at this many points or fewer.")] = None,
     start: Annotated[
         str | None, Option(metavar="FILE", help="Continue from the best rule in this file.")
     ] = None,
-    seed: opt.Seed = None,
     positive: opt.Positive = False,
     allow_boundary: opt.AllowBoundary = False,
     margin: opt.Margin = MARGIN,
-    from_convention: inputs.FromConvention = None,
     *,
+    design: Design,
     output: Output,
-    devices: opt.Devices = "auto",
-    workers: opt.Workers = None,
-    scheduler: opt.Scheduler = None,
-    store: opt.Store = None,
-    quiet: opt.Quiet = False,
+    running: Running,
 ) -> None:
     """Find the rule of a degree with the fewest points."""
-    output.spare(store)
     search = partial(
         tqs.minimize,
         shape,
         degree,
         walltime=walltime,
         target=target,
-        start=None if start is None else _read_start(start, shape, degree, from_convention),
-        seed=seed,
+        start=None if start is None else _read_start(start, shape, degree, design.from_convention),
         allow_boundary=allow_boundary,
         margin=margin,
-        devices=devices,
-        workers=workers,
-        store=store,
+        **design.arguments(shape),
     )
-    _run(search, output, scheduler, quiet, everything=False)
+    run(search, output, running, everything=False)
 
 
-def _read_start(file: str, shape: str, degree: int, convention: str | None) -> "Rule":
+def _read_start(file: str, shape: str, degree: int | None, convention: str | None) -> "Rule":
     """The smallest rule that reaches the degree, or else the one that comes closest."""
     from torchquad_sym.rules.verification import apparent_degree
 
@@ -190,39 +120,33 @@ def _read_start(file: str, shape: str, degree: int, convention: str | None) -> "
         if file == "-":
             raise
         rules = read(file, shape, degree, convention, best=True)  # a compact file needs its degree
-    return min(rules, key=lambda rule: (-min(apparent_degree(rule), degree), rule.npts))
+    return min(rules, key=lambda rule: (-min(apparent_degree(rule), degree or 0), rule.npts))
 
 
 @with_groups
 def sweep(
     shapes: Annotated[str, Option("--shape", "-s", help="Cells, as in tri,tet, or all.")],
     degrees: opt.Degrees,
-    store: opt.RequiredStore,
     walltime: opt.Walltime = 600.0,
-    seed: opt.Seed = None,
     margin: opt.Margin = MARGIN,
     *,
+    design: Design,
     output: Output,
-    devices: opt.Devices = "auto",
-    workers: opt.Workers = None,
-    scheduler: opt.Scheduler = None,
-    quiet: opt.Quiet = False,
+    running: RunningWithStore,
 ) -> None:
     """Minimize over many cells and degrees, and print the smallest rule of each."""
     from torchquad_sym.rules.cells import CELLS
 
     from .display import show_sweep
 
+    cells = opt.parse_shapes(shapes, CELLS)
     search = partial(
         tqs.sweep,
-        opt.parse_shapes(shapes, CELLS),
+        cells,
         opt.parse_degrees(degrees),
-        store=store,
         walltime=walltime,
-        seed=seed,
         margin=margin,
-        devices=devices,
-        workers=workers,
+        **design.arguments(*cells),
     )
-    output.spare(store)
-    _run(search, output, scheduler, quiet, everything=True, summarise=show_sweep)
+    tabulated = design.space in (None, "total") and not (design.pin or design.orbits)
+    run(search, output, running, everything=True, summarise=partial(show_sweep, tabulated))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from rich.console import Console, ConsoleOptions, RenderResult
 from rich.panel import Panel
@@ -11,42 +12,56 @@ from torchquad_sym.catalogue.published import published_counts
 
 from .dashboard import HEAD, Dashboard, standing, total_rate
 
+
+class Count(NamedTuple):
+    ours: int | None
+    published: int | None
+
+
 Key = tuple[str, int]  # shape and degree
-Counts = Mapping[Key, int | None]
+Counts = Mapping[Key, Count]
 
 LEGEND = "points, ours/published"
 BORDERS = 4  # columns that a panel takes
 GAP = "   "  # between blocks of degrees
 
 
-def _published(key: Key) -> int | None:
-    return found.best if (found := published_counts().get(key)) else None
+def beside_published(
+    ours: Mapping[Key, int | None], facets: str | None = None, tabulated: bool = True
+) -> Counts:
+    """Our counts with the published ones, unless tables have no rules of this kind."""
+    published = published_counts(facets) if tabulated else {}
+    return {
+        key: Count(n, published[key].best if key in published else None) for key, n in ours.items()
+    }
 
 
-def _verdict(key: Key, npts: int | None) -> str | None:
-    if npts is None or (published := _published(key)) is None:
-        return None
-    return "below" if npts < published else "equal" if npts == published else "above"
+def _verdict(count: Count) -> str:
+    if count.ours is None or count.published is None:
+        return ""
+    if count.ours == count.published:
+        return "equal"
+    return "below" if count.ours < count.published else "above"
 
 
 def comparison(counts: Counts) -> str:
     """Such as `against published: 6 equal, 1 above`, or nothing if there are none."""
-    verdicts = Counter(_verdict(key, npts) for key, npts in counts.items())
+    verdicts = Counter(map(_verdict, counts.values()))
     parts = [f"{verdicts[word]} {word}" for word in ("below", "equal", "above") if verdicts[word]]
     return f"against published: {', '.join(parts)}" if parts else ""
 
 
 def score(counts: Counts) -> str:
-    found = f"{sum(npts is not None for npts in counts.values())} of {len(counts)} rules"
+    found = f"{sum(count.ours is not None for count in counts.values())} of {len(counts)} rules"
     return "; ".join(filter(None, [found, comparison(counts)]))
 
 
 def _entry(counts: Counts, key: Key, current: Key | None) -> Text:
-    if key not in counts:
+    if (count := counts.get(key)) is None:
         return Text()
-    styles = {"below": "bold green", "equal": "green", "above": "yellow"}
-    ours = Text(f"{counts[key] or '-'}", styles.get(_verdict(key, counts[key]) or "", ""))
-    published = Text(f"/{_published(key)}" if _published(key) else "", "dim")
+    styles = {"below": "bold green", "equal": "green", "above": "yellow", "": ""}
+    ours = Text(f"{count.ours or '-'}", styles[_verdict(count)])
+    published = Text(f"/{count.published}" if count.published else "", "dim")
     return Text.assemble((">" if key == current else "", "bold cyan"), ours, published)
 
 
@@ -82,8 +97,9 @@ def grid(counts: Counts, width: int, rows: int, current: Key | None = None) -> l
 
 class SweepDashboard(Dashboard):
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        if (progress := self.progress) is None or not (counts := progress.sweep):
+        if (progress := self.progress) is None or not progress.sweep:
             return
+        counts = beside_published(progress.sweep, progress.facets, not progress.design)
         now = Text.assemble(f"{progress.shape} {progress.degree}: ", standing(progress))
         name = f"sweep, {total_rate(progress)}"
         yield self.head(progress, name, {"found": Text(score(counts)), "now": now})

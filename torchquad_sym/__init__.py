@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from torchquad_sym.runs.progress import Progress
     from torchquad_sym.runs.sweeping import sweep
     from torchquad_sym.search.decomposition import decompositions
-    from torchquad_sym.search.finishing import polish
+    from torchquad_sym.search.polish import polish
+    from torchquad_sym.solver.space import Space
     from torchquad_sym.storage.loading import load
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Rule",
     "SearchError",
     "SearchInterrupted",
+    "Space",
     "__version__",
     "decompositions",
     "dumps",
@@ -51,6 +53,7 @@ _HOMES = {
     "Progress": "runs.progress",
     "Report": "rules.verification",
     "Rule": "rules.rule",
+    "Space": "solver.space",
     "decompositions": "search.decomposition",
     "dumps": "formats.writing.saving",
     "find": "runs.api",
@@ -58,7 +61,7 @@ _HOMES = {
     "load": "storage.loading",
     "minimize": "runs.api",
     "plot": "plots.figures",
-    "polish": "search.finishing",
+    "polish": "search.polish",
     "refine": "rules.refinement",
     "save": "formats.writing.saving",
     "sweep": "runs.sweeping",

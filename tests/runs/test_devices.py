@@ -14,6 +14,7 @@ import torch
 import torchquad_sym as tqs
 from torchquad_sym import InputError
 from torchquad_sym.runs import devices, executors, worker
+from torchquad_sym.search import workload
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda:0")
 NO_KERNEL = "CUDA error: no kernel image is available for execution on the device"
@@ -79,6 +80,8 @@ class Threads:
         monkeypatch.setattr(executors, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
         monkeypatch.setattr(executors, "_prepare", self._prepare)
         monkeypatch.setattr(executors, "HEAD_START", -1)
+        monkeypatch.setattr(workload, "FEWEST_STEPS", 0)
+        monkeypatch.setattr(workload, "SHORTEST_BATCH", 0.05)
         monkeypatch.setattr(worker, "run_batch", self._run)
         monkeypatch.setattr(worker, "take_trial_step", lambda device: None)
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**33, 2**34))

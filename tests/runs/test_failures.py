@@ -94,7 +94,7 @@ def test_an_error_that_repeats_ends_the_search_with_its_rules(monkeypatch):
 
 def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
     def small_device(batch, device, memory, run_batch=worker.run_batch):
-        if memory > 2**20:
+        if memory > 2**22:
             raise torch.cuda.OutOfMemoryError
         return run_batch(batch, device, memory)
 
@@ -139,7 +139,7 @@ def assert_gone(children):
 
 def test_a_killed_coordinator_loses_no_rule_and_resumes(program, run, tmp_path):
     path = tmp_path / "run.sqlite"
-    command = f"minimize -s pyr -q 14 -w 100 --store {path} --workers "
+    command = f"minimize -s pyr -q 24 -w 100 --store {path} --workers "
     counts = []
     for workers, delay in ((1, 0), (1, 0.07), (2, 0.3)):
         with started(program, command + str(workers)) as process:
@@ -151,7 +151,7 @@ def test_a_killed_coordinator_loses_no_rule_and_resumes(program, run, tmp_path):
             assert_gone(children)
             counts += reported(process.stderr)
         stored = tqs.load(path)
-        assert set(counts) <= {rule.npts for rule in stored} and tqs.verify(stored[0], 14)
+        assert set(counts) <= {rule.npts for rule in stored} and tqs.verify(stored[0], 24)
         assert counts == sorted(counts, reverse=True)
     with contextlib.closing(Store(path)) as store:
         assert store.searches()[0].starts > 0

@@ -1,6 +1,10 @@
 import pytest
+import torch
 
 import torchquad_sym as tqs
+from torchquad_sym.runs import worker
+from torchquad_sym.search import workload
+from torchquad_sym.search.batch import scouting_dtype
 
 FEWEST = {
     "tri": (13, 37),
@@ -25,15 +29,45 @@ def test_stops_at_the_lower_estimate(shape):
     assert tqs.minimize(shape, 1, walltime=1e6).npts == 1
 
 
-def test_a_target_does_not_steer():
+def test_a_seed_repeats_and_a_target_does_not_steer(monkeypatch):
+    monkeypatch.setattr(workload, "SHORTEST_BATCH", 0)
+    monkeypatch.setattr(workload, "FEWEST_STEPS", 12)
+
     def reported(target):
         seen = []
-        tqs.minimize("pyr", 9, target=target, seed=2, walltime=60, progress=seen.append)
+        tqs.minimize("pyr", 12, target=target, seed=2, walltime=60, progress=seen.append)
         return [progress.rule for progress in seen if progress.rule]
 
-    short, long = reported(66), reported(60)
-    shared = [rule for rule in short if rule.npts > 66]
+    short, long = reported(140), reported(132)
+    shared = [rule for rule in short if rule.npts > 140]
     assert shared and long[: len(shared)] == shared
+
+
+def test_a_callers_settings_neither_spoil_a_search_nor_change(monkeypatch):
+    expected = tqs.minimize("tri", 12, target=33, seed=1)
+    state = torch.get_rng_state()
+    with torch.autocast("cpu", torch.bfloat16), torch.inference_mode():
+        assert tqs.minimize("tri", 12, target=33, seed=1) == expected
+        assert torch.is_autocast_enabled("cpu") and torch.equal(torch.get_rng_state(), state)
+    # A product that keeps ten bits, as TF32 does, makes the search scout in float64.
+    product = torch.Tensor.__matmul__
+
+    def rounded(a, b):
+        return product(*(x.half().float() if x.dtype == torch.float32 else x for x in (a, b)))
+
+    monkeypatch.setattr(torch.Tensor, "__matmul__", rounded)
+    assert scouting_dtype(torch.device("cpu")) == torch.float64
+    assert tqs.minimize("tri", 12, target=33, seed=1).npts == 33
+
+
+def test_a_batch_that_memory_narrows_is_announced(monkeypatch):
+    monkeypatch.setattr(worker, "MEMORY_BUDGET", 2**20)
+    monkeypatch.setattr(worker, "_budgets", {})
+    seen = []
+    assert tqs.minimize("tri", 8, batch=4096, progress=seen.append).npts == 16
+    assert any("not 4096" in (progress.event or "") for progress in seen)
+    with pytest.raises(tqs.InputError, match="batch must be at least 1"):
+        tqs.minimize("tri", 8, batch=0)
 
 
 def test_without_time_there_is_still_a_rule(shape):

@@ -168,9 +168,9 @@ def test_a_full_store_still_gives_the_best_rule(command, monkeypatch, tmp_path, 
 
     monkeypatch.setattr(Store, "add_rule", add_and_fill)
     store, output = tmp_path / "run.sqlite", tmp_path / "rule.json"
-    code, said = command(f"{name} -s pyr -q 9 -w 60 --workers 1 --store {store} -o {output}")
+    code, said = command(f"{name} -s pyr -q 16 -w 60 --workers 1 --store {store} -o {output}")
     (rule,) = tqs.load(output)
     with closing(Store(store)) as opened:
         stored = opened.searches()[0].npts
-    assert code == 1 and tqs.verify(rule, 9) and rule.npts <= stored
+    assert code == 1 and tqs.verify(rule, 16) and rule.npts <= stored
     assert "full" in said and f"the store holds a rule of {stored} points" in said

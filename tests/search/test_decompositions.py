@@ -2,14 +2,15 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.search import consistency
-from torchquad_sym.search.consistency import get_conditions, rank
+from torchquad_sym.search import ranks
+from torchquad_sym.search.consistency import get_conditions
 from torchquad_sym.search.decomposition import count, enumerate_counts, to_search
-from torchquad_sym.search.starts import columns
-from torchquad_sym.solver.conversion import random_theta
+from torchquad_sym.search.problem import Problem
+from torchquad_sym.search.sampled_ranks import sampled_conditions
 from torchquad_sym.solver.residuals import LogWeights
 
 
@@ -22,23 +23,20 @@ def test_known_counts():
     assert (len(tqs.decompositions("tet", 81)), len(tqs.decompositions("tet", 81, 10))) == (50, 8)
 
 
-def test_ranks_are_those_of_the_basis(shape):
-    cell, rng = get_cell(shape), np.random.default_rng(0)
-    moments = LogWeights(cell, 9, pytest.importorskip("torch").device("cpu"))
-    for kinds in itertools.combinations(range(len(cell.sizes)), 2):
-        sample = np.repeat(kinds, 150)
-        values = columns(moments, sample, random_theta(rng, cell.dim, len(sample)))
-        assert rank(cell, 9, kinds) == np.linalg.matrix_rank(
-            values, 1e-9 * np.linalg.norm(values, 2)
-        )
+def test_exact_ranks_are_those_that_singular_values_give(shape):
+    cell = get_cell(shape)
+    exact = get_conditions(cell, 9)
+    sampled = sampled_conditions(LogWeights(cell, 9, torch.device("cpu")))
+    for field in ("supply", "demand", "caps"):
+        np.testing.assert_array_equal(getattr(sampled, field), getattr(exact, field))
 
 
 def test_ranks_beyond_the_eliminated_degrees(shape):
     cell = get_cell(shape)
     degree = 4 * sum(d - 1 for d in cell.invariants) + 4
     for kinds in itertools.combinations(range(len(cell.sizes) - 1), 2):
-        eliminated = len(consistency._dependent(cell, kinds, degree))
-        assert rank(cell, degree, kinds) == cell.equations(degree) - eliminated
+        eliminated = len(ranks._dependent(cell, kinds, degree))
+        assert ranks.rank(cell, degree, kinds) == cell.equations(degree) - eliminated
 
 
 @pytest.mark.parametrize("degree", [0, 2, 5, 9])
@@ -57,7 +55,7 @@ def test_pruned_listing_and_lower_estimate_agree_with_brute_force(shape, degree)
 @pytest.mark.parametrize(("shape", "degree", "npts"), [("pri", 20, 480), ("hex", 41, 3338)])
 def test_large_counts_are_sampled(shape, degree, npts):
     cell = get_cell(shape)
-    rows = to_search(cell, degree, npts, None, True)
+    rows = to_search(Problem(shape, degree, npts))
     assert 100 < len(rows) <= 4000 and set(rows @ cell.sizes) == {npts}
     assert get_conditions(cell, degree).hold(rows).all()
     with pytest.raises(tqs.InputError, match="at most 200,000"):

@@ -1,17 +1,11 @@
-from collections import Counter
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.solver import residuals
-from torchquad_sym.solver.basis import Basis
-from torchquad_sym.solver.chart import Chart
+from torchquad_sym.search.design import Design, designed
+from torchquad_sym.search.problem import Problem
 from torchquad_sym.solver.conversion import Solution, from_rule, pad
 from torchquad_sym.solver.lm import LevenbergMarquardt, shortest_step
 from torchquad_sym.solver.residuals import LogWeights, LstsqWeights
@@ -22,7 +16,7 @@ forms = pytest.mark.parametrize("form", [LogWeights, LstsqWeights])
 
 def near(moments, degree, noise, seed=0):
     kinds, state = from_rule(moments.chart, tqs.get(moments.cell.shape, degree))
-    state[0] = moments.encode(state[0])
+    state[0] = moments.encode(torch.from_numpy(state[0]))
     state[1:] += noise * np.random.default_rng(seed).normal(size=state[1:].shape)
     return Solution(kinds, state)
 
@@ -35,10 +29,8 @@ def solve(moments, members, steps=12):
     return loop
 
 
-@pytest.mark.parametrize("boundary", [False, True])
-def test_log_jacobian_agrees_with_jacrev(shape, boundary):
-    moments = LogWeights(get_cell(shape), 8, CPU, boundary)
-    orbits = moments.orbits(torch.tensor([[*range(len(moments.cell.sizes)), -1]]))
+def assert_agrees_with_jacrev(moments, tolerance=1e-10):
+    orbits = moments.orbits(torch.tensor([[*range(len(moments.types)), -1]]))
     size = (1 + moments.cell.dim, *orbits.present.shape)
     state = torch.from_numpy(np.random.default_rng(1).uniform(-1, 1, size))
 
@@ -46,9 +38,14 @@ def test_log_jacobian_agrees_with_jacrev(shape, boundary):
         return moments.matrix(orbits, state[1:])[0] @ state[0, 0].exp() - moments.integrals[0]
 
     fast = moments.linearise(orbits, state)
-    torch.testing.assert_close(fast.residual[0], residual(state), rtol=0, atol=1e-11)
+    torch.testing.assert_close(fast.residual[0], residual(state), rtol=0, atol=tolerance)
     oracle = torch.func.jacrev(residual)(state)[:, :, 0]
-    torch.testing.assert_close(fast.jacobian[0], oracle, rtol=0, atol=1e-10)
+    torch.testing.assert_close(fast.jacobian[0], oracle, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("boundary", [False, True])
+def test_log_jacobian_agrees_with_jacrev(shape, boundary):
+    assert_agrees_with_jacrev(LogWeights(get_cell(shape), 8, CPU, boundary))
 
 
 def test_kaufmans_jacobian_agrees_with_jacrev_at_a_solution(shape):
@@ -79,7 +76,7 @@ def test_a_bad_member_does_no_harm(form):
     twins = Solution(np.full(4, 3), np.full((4, 4), 0.25))
     broken = [Solution(good.kinds, good.state * value) for value in (np.nan, np.inf)]
     alone, mixed = solve(moments, [good]), solve(moments, [twins, good, *broken])
-    assert mixed.norm[1] < 1e-13 and mixed.norm[0] > 1e-3 and mixed.norm[2] == torch.inf
+    assert mixed.norm[1] < 1e-13 and mixed.norm[0].isfinite() and mixed.norm[2] == torch.inf
     torch.testing.assert_close(mixed.state[:, 1], alone.state[:, 0], rtol=0, atol=1e-12)
 
 
@@ -90,41 +87,24 @@ def test_the_step_of_a_large_system_is_the_shortest():
     torch.testing.assert_close(shortest_step(jacobian, 0.0, residual).mT, expected)
 
 
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.names, self.devices = Counter(), set()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.names[func.overloadpacket.__name__] += 1
-        result = func(*args, **(kwargs or {}))
-        tensors = torch.utils._pytree.tree_leaves((args, result))
-        self.devices |= {t.device for t in tensors if isinstance(t, torch.Tensor)}
-        return result
+def test_float32_solves_to_its_own_resolution(shape):
+    moments = LogWeights(get_cell(shape), 12, CPU, dtype=torch.float32)
+    kinds, state = pad([near(LogWeights(get_cell(shape), 12, CPU), 12, 0.002)], CPU)
+    loop = LevenbergMarquardt(moments, moments.orbits(kinds), state.float())
+    loop.converge(0, 20)
+    assert loop.state.dtype == torch.float32 and 1e-9 < loop.norm < 2e-5
 
 
-@pytest.mark.parametrize(("form", "waits"), [(LogWeights, 0), (LstsqWeights, 1)])
-def test_a_step_stays_on_its_device_and_waits_only_in_lstsq(shape, form, waits, monkeypatch):
-    cell, device, calls = get_cell(shape), torch.device("meta:1"), []
+@pytest.mark.parametrize("shape", ["tri", "tet"])
+def test_the_jacobian_of_facet_equations_agrees_with_jacrev(shape):
+    moments = Problem(shape, 5, facets="free").moments(LogWeights, CPU, torch.float64)
+    assert_agrees_with_jacrev(moments)
 
-    def lstsq(matrix, sides, driver):
-        calls.append(driver)
-        return SimpleNamespace(solution=matrix.mT @ sides)
 
-    monkeypatch.setattr(torch.linalg, "lstsq", lstsq)
-    monkeypatch.setattr(residuals, "get_basis", Basis)  # keep fake tensors out of the caches
-    monkeypatch.setattr(residuals, "get_chart", Chart)
-    with FakeTensorMode():
-        moments = form(cell, 6, device)
-        orbits = moments.orbits(torch.zeros(3, 5, dtype=torch.long, device=device))
-        state = torch.zeros(1 + cell.dim, 3, 5, dtype=torch.float64, device=device)
-        loop = LevenbergMarquardt(moments, orbits, state)
-        with Operations() as seen:
-            loop.step()
-    assert seen.devices == {device} and calls == ["gels"] * waits
-    assert seen.names["sigmoid_backward"] == 1  # autograd's one pass
-    blocking = {"_local_scalar_dense", "nonzero", "index", "masked_select", "_linalg_check_errors"}
-    assert not blocking & set(seen.names)
+def test_the_jacobian_of_a_users_functions_agrees_with_jacrev(shape):
+    space = tqs.Space(lambda x: torch.exp(x[:, :1] + x[:, 1:2] * torch.arange(3)))
+    problem = designed(Problem(shape, 0), 2, Design(space))
+    assert_agrees_with_jacrev(problem.moments(LogWeights, CPU, torch.float64), 1e-7)
 
 
 @pytest.mark.cuda

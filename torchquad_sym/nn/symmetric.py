@@ -1,6 +1,7 @@
 """What the layers that move orbits share: the solver's unknowns as a module's state."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -91,6 +92,15 @@ class SymmetricLayer(Layer):
     @property
     def npts(self) -> int:
         return len(self._owners)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the solver's objects, whose classes are not public."""
+        derived = ("_equations", "_wider", "_problem", "_orbits")
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._prepare()
 
     def _prepare(self) -> None:
         cell, device = CELLS[self.shape], self.theta.device

@@ -1,22 +1,24 @@
 """`find` and `minimize`. Arguments are checked before torch is imported, so errors come at once."""
 
-import os
+import pickle
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing, contextmanager
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
+from typing import Any
 
-from torchquad_sym.errors import InputError, SearchError
-from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.catalogue.lookup import get
+from torchquad_sym.errors import InputError
+from torchquad_sym.rules.cells import Cell, searchable_cell
 from torchquad_sym.rules.limits import MAX_NPTS, check_degree, whole
 from torchquad_sym.rules.polynomials import nodal_degree, nodal_npts
 from torchquad_sym.rules.rule import Rule, nearest_orbits, relabel
 from torchquad_sym.rules.verification import check_rule
-from torchquad_sym.runs.devices import choose_devices
-from torchquad_sym.runs.executors import Inline, LocalWorkers
-from torchquad_sym.runs.progress import Watcher
+from torchquad_sym.runs.executors import LocalWorkers
+from torchquad_sym.runs.progress import Progress, Watcher
+from torchquad_sym.runs.resources import Devices, PathLike, Resources, open_resources
 from torchquad_sym.search import decomposition as counting
+from torchquad_sym.search.design import Design, SpaceLike, designed
 from torchquad_sym.search.problem import (
     DEFAULT_MARGIN,
     RANKINGS,
@@ -26,65 +28,44 @@ from torchquad_sym.search.problem import (
     check_margin,
     check_walltime,
 )
-from torchquad_sym.storage.store import Store
-
-if TYPE_CHECKING:
-    from torchquad_sym.runs.workforce import Workforce
 
 MAX_COUNT = 10_000
-Devices = str | Sequence[str] | None
-PathLike = str | os.PathLike[str]
-
-
-class Resources(NamedTuple):
-    """Where a search runs, and where it is kept."""
-
-    workforce: "Workforce"
-    store: Store | None
-
-
-def _executor_device(devices: Devices, workers: int | None) -> str | None:
-    """The device for the workers of a user's executor. None leaves the choice to each."""
-    if workers is not None or devices not in (None, "auto", "cpu", "cuda"):
-        raise InputError(
-            "An executor or a scheduler brings its own workers, each with its own device. "
-            "Leave out the workers, and limit the devices to auto, cpu or cuda."
-        )
-    return {"cpu": "cpu", "cuda": "cuda:0"}.get(str(devices))
-
-
-@contextmanager
-def open_resources(
-    devices: Devices, workers: int | None, executor: Executor | None, store: PathLike | None
-) -> Iterator[Resources]:
-    """Open the store and set up the workers. No process outlives this context."""
-    with ExitStack() as stack:
-        opened = None if store is None else stack.enter_context(closing(Store(store, create=True)))
-        if executor is not None:
-            device = _executor_device(devices, workers)
-        elif devices is None and workers is None:
-            executor, device = Inline(), "cpu"
-        else:
-            chosen = choose_devices("cpu" if devices is None else devices, workers)
-            if chosen and len(chosen) == 1:
-                executor, device = Inline(), check_device(chosen[0])
-            else:  # the first batches run on this process's core, while the workers start
-                executor, device = stack.enter_context(LocalWorkers(chosen)), "cpu"
-        from torchquad_sym.runs.workforce import Workforce
-
-        yield Resources(Workforce(executor, device), opened)
-
-
-def check_device(name: str) -> str:
-    from torchquad_sym.runs.worker import probe
-
-    if name != "cpu" and (cause := probe(name)):
-        raise SearchError(f"Cannot use {name}. {cause}")
-    return name
+MAX_BATCH = 2**18
 
 
 def check_seed(seed: int | None) -> int:
     return secrets.randbelow(10**9) if seed is None else whole("seed", seed, 0, 2**63 - 1)
+
+
+def check_batch(batch: int | None) -> int | None:
+    return None if batch is None else whole("batch", batch, 1, MAX_BATCH)
+
+
+def check_portable(problem: Problem, resources: Resources) -> None:
+    """Refuse now a user's functions that our own worker processes could not be sent."""
+    executor = resources.workforce.executor
+    if problem.span and isinstance(executor, LocalWorkers):
+        try:
+            pickle.dumps(problem.span.space)
+        except Exception as error:
+            raise InputError(
+                f"The functions of {problem.span.name} cannot be sent to other processes: {error}. "
+                "Define them with def at the top level of a module, or use one worker."
+            ) from None
+
+
+def element_product(cell: Cell, degree: int | None, progress: Watcher | None) -> Rule:
+    """The product rule for the element's space, of which the watcher is told."""
+    rule = get(cell.shape, check_degree(cell, degree), space="element")
+    if progress:
+        event = f"No search is needed: a product rule of {rule.npts} points is the answer"
+        progress(
+            Progress(
+                cell.shape, degree or 0, None, 0.0, 0.0, rule.npts, rule, 1, 0.0, 0, (), {},
+                event=event, rule=rule, design="the element's space",
+            )
+        )  # fmt: skip
+    return rule
 
 
 def _check_nodal(cell: Cell, npts: int) -> None:
@@ -97,11 +78,34 @@ def _check_nodal(cell: Cell, npts: int) -> None:
         )
 
 
+def _with_count(problem: Problem, npts: int | None, counts: Sequence[int] | None) -> Problem:
+    """The problem with its number of points, which a decomposition implies."""
+    cell, types = problem.cell, problem.types
+    if counts is not None:
+        if types.free[len(cell.sizes) :].any():
+            raise InputError(
+                "A decomposition counts the orbits inside the cell. With free facets, give those "
+                "on the boundary too (--orbits)."
+            )
+        outside = counting.outside_points(types)
+        counts = counting.check_decomposition(cell, counts, npts, outside)
+        return replace(problem, npts=int(cell.sizes @ counts) + outside, decomposition=counts)
+    if npts is None:
+        raise InputError("Give the number of points (-n), or use `minimize` to find the fewest.")
+    if len(types) > len(cell.sizes):
+        return replace(problem, npts=whole("number of points", npts, 1, MAX_NPTS))
+    return replace(problem, npts=counting.check_npts(cell, npts))
+
+
 def find(
     shape: str,
-    degree: int,
+    degree: int | None = None,
     npts: int | None = None,
     *,
+    space: SpaceLike = None,
+    facets: str | None = None,
+    pin: Any = None,
+    orbits: Mapping[str, int] | None = None,
     walltime: float = 10.0,
     count: int | None = None,
     seed: int | None = None,
@@ -114,6 +118,7 @@ def find(
     margin: float = DEFAULT_MARGIN,
     devices: Devices = None,
     workers: int | None = None,
+    batch: int | None = None,
     executor: Executor | None = None,
     store: PathLike | None = None,
     progress: Watcher | None = None,
@@ -122,42 +127,49 @@ def find(
 
     The search ends after `walltime` seconds or `count` rules. It runs in this process on the CPU,
     where the same `seed` and `count` give the same rules, unless `devices`, `workers` or an
-    `executor` say otherwise. With a `store` it saves as it goes, and resumes. `decomposition`
-    fixes the count of each orbit type, and so `npts`.
+    `executor` say otherwise. Each device solves `batch` candidates at once. With a `store` the
+    search saves as it goes, and resumes. `decomposition` fixes the count of each of the cell's
+    orbit types, and so `npts`.
+
+    A `Space` as `space` adds the user's own functions, and makes `degree` optional. With `facets`,
+    "gauss", "lobatto" or "free", the nodes on each facet carry a rule too. `pin` is points
+    (n, dim) that the rule must contain. `orbits` gives the number of each orbit on the boundary
+    by name, as in {"vertex": 1, "edge": 2}.
 
     Raises `SearchError` if nothing is found or the filter rules the count out. After Ctrl-C,
     `SearchInterrupted.rules` holds what was found.
     """
-    cell = get_cell(shape)
-    degree = check_degree(cell, degree)
-    if decomposition is not None:
-        decomposition = counting.check_decomposition(cell, decomposition, npts)
-        npts = int(cell.sizes @ decomposition)
-    elif npts is None:
-        raise InputError("Give the number of points (-n), or use `minimize` to find the fewest.")
-    npts = counting.check_npts(cell, npts)
+    cell, design = searchable_cell(shape), Design(space, facets, pin, orbits)
+    walltime, seed, batch = check_walltime(walltime), check_seed(seed), check_batch(batch)
+    count = None if count is None else whole("count of rules", count, 1, MAX_COUNT)
+    if design.wants_product(cell):
+        product = element_product(cell, degree, None)
+        if npts not in (None, product.npts) or decomposition is not None:
+            raise InputError(
+                f"For the element's space on a {cell.name} a product rule of {product.npts} points "
+                "is the answer. Leave out the number of points and the decomposition."
+            )
+        return [element_product(cell, degree, progress)]
     problem = Problem(
         cell.shape,
-        degree,
-        npts,
-        decomposition,
-        bool(use_filter),
-        check_choice("form of the weights", weights, WEIGHTS),
-        bool(allow_negative),
-        bool(allow_boundary),
-        check_choice("ranking", rank_by, RANKINGS),
-        check_margin(margin),
+        0,
+        use_filter=bool(use_filter),
+        weights=check_choice("form of the weights", weights, WEIGHTS),
+        allow_negative=bool(allow_negative),
+        allow_boundary=bool(allow_boundary),
+        rank_by=check_choice("ranking", rank_by, RANKINGS),
+        margin=check_margin(margin),
     )
+    problem = _with_count(designed(problem, degree, design), npts, decomposition)
     if rank_by == "condition":
-        _check_nodal(cell, npts)
-    walltime, seed = check_walltime(walltime), check_seed(seed)
-    count = None if count is None else whole("count of rules", count, 1, MAX_COUNT)
-    rows = counting.to_search(cell, degree, npts, decomposition, use_filter)
+        _check_nodal(cell, problem.npts or 0)
+    rows = counting.to_search(problem)
     with open_resources(devices, workers, executor, store) as resources:
         from torchquad_sym.runs.plans import FindPlan
         from torchquad_sym.runs.session import FindSession
 
-        plan = FindPlan(problem, seed, count, rows)
+        check_portable(problem, resources)
+        plan = FindPlan(problem, seed, batch, count, rows)
         return FindSession(plan, walltime, resources, progress).run()
 
 
@@ -173,8 +185,12 @@ def _check_start(cell: Cell, start: Rule) -> Rule:
 
 def minimize(
     shape: str,
-    degree: int,
+    degree: int | None = None,
     *,
+    space: SpaceLike = None,
+    facets: str | None = None,
+    pin: Any = None,
+    orbits: Mapping[str, int] | None = None,
     walltime: float = 30.0,
     target: int | None = None,
     start: Rule | None = None,
@@ -183,6 +199,7 @@ def minimize(
     margin: float = DEFAULT_MARGIN,
     devices: Devices = None,
     workers: int | None = None,
+    batch: int | None = None,
     executor: Executor | None = None,
     store: PathLike | None = None,
     progress: Watcher | None = None,
@@ -193,23 +210,26 @@ def minimize(
     estimate. It begins from nothing, or from `start`, which is grown first if its degree is too
     low. The other arguments are those of `find`.
 
-    If time is too short for any rule, the result is a symmetrised Gauss product rule. If no worker
-    came or every batch failed, `SearchError` is raised instead.
+    If time is too short for any rule of total degree, the result is a symmetrised Gauss product
+    rule. `SearchError` is raised if it is too short for another kind of rule, if no worker came,
+    or if every batch failed.
     """
-    cell = get_cell(shape)
-    problem = Problem(
-        cell.shape,
-        check_degree(cell, degree),
-        allow_boundary=bool(allow_boundary),
-        margin=check_margin(margin),
-    )
-    walltime, seed = check_walltime(walltime), check_seed(seed)
+    cell, design = searchable_cell(shape), Design(space, facets, pin, orbits)
+    walltime, seed, batch = check_walltime(walltime), check_seed(seed), check_batch(batch)
     target = None if target is None else whole("target", target, 1)
     seeds = [] if start is None else [_check_start(cell, start)]
+    if design.wants_product(cell):
+        return element_product(cell, degree, progress)
+    problem = Problem(
+        cell.shape, 0, allow_boundary=bool(allow_boundary), margin=check_margin(margin)
+    )
+    problem = designed(problem, degree, design)
     with open_resources(devices, workers, executor, store) as resources:
-        from torchquad_sym.runs.plans import Plan
+        from torchquad_sym.runs.plans import MinimizePlan
         from torchquad_sym.runs.session import MinimizeSession
 
-        session = MinimizeSession(Plan(problem, seed, target, seeds), walltime, resources, progress)
+        check_portable(problem, resources)
+        plan = MinimizePlan(problem, seed, batch, target, seeds)
+        session = MinimizeSession(plan, walltime, resources, progress)
         session.hold(seeds)
         return session.run()[0]

@@ -1,48 +1,69 @@
 """Keeping a search in a store, and taking it up again."""
 
 import time
-from dataclasses import asdict
+from math import inf
 from typing import Any
 
 import numpy as np
 
 from torchquad_sym.rules.rule import Rule
-from torchquad_sym.runs.lanes import Lane
-from torchquad_sym.runs.plans import ENSEMBLE, Plan
-from torchquad_sym.search.batch import Shrink
-from torchquad_sym.search.candidate import Candidate
+from torchquad_sym.runs.plans import Plan
 from torchquad_sym.search.finishing import judge
-from torchquad_sym.search.pool import Pool
+from torchquad_sym.search.island import Island, Pool
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.storage.store import Store
 
 INTERVAL = 3.0  # seconds between checkpoints, which is the most work that a kill can cost
 OVERHEAD = 0.01  # or as rarely as it takes to keep their share of the time to this
+MOST_ISLANDS = 32  # saved of those under way, and of the archive: a GPU has hundreds
+RULE_RESIDUAL = 1e-9  # in a store, a smaller one marks a rule
 
 
-def _encode(pool: Pool) -> dict[str, Any]:
+def _encode(island: Island) -> dict[str, Any]:
     members = [
         {
-            "types": c.kinds.tolist(),
-            "state": c.state.tolist(),
-            "start": c.origin,
-            "residual": c.residual,
-            "tries": c.tries,
+            "types": kinds[kinds >= 0].tolist(),
+            "state": state[:, kinds >= 0].astype(float).round(7).tolist(),
+            "start": island.origin,
+            "residual": float(residual),
+            "tries": int(tries),
         }
-        for c in (*pool.exact, *pool.near)
+        for kinds, state, residual, tries in zip(*island.pool)
     ]
-    return {"spent": pool.spent, "gained": pool.gained, "woken": pool.woken, "members": members}
+    counters = {"spent": island.spent, "gained": island.gained, "woken": island.woken}
+    return counters | {"members": members}
 
 
-def _decode(problem: Problem, data: dict[str, Any]) -> Pool:
-    cell = problem.cell
-    pool = Pool(cell, problem.degree, problem.npts or 1)
-    for m in data["members"]:
-        kinds = np.array(m["types"], dtype=int)
-        state = np.array(m["state"], dtype=float).reshape(1 + cell.dim, len(kinds))
-        pool.add(Candidate(cell, kinds, state, m["start"], float(m["residual"]), int(m["tries"])))
-    pool.spent, pool.gained, pool.woken = (int(data[key]) for key in ("spent", "gained", "woken"))
-    return pool
+def _encode_best(islands: list[Island]) -> list[dict[str, Any]]:
+    best_first = sorted((island for island in islands if island.best < inf), key=lambda i: i.best)
+    return [_encode(island) for island in best_first[:MOST_ISLANDS]]
+
+
+def _decode(problem: Problem, data: dict[str, Any]) -> Island:
+    """An island whose pool has its best candidates first. A damaged one raises ValueError."""
+    members, sizes = data["members"], problem.types.sizes
+    width = max(len(member["types"]) for member in members)
+    kinds = np.full((len(members), width), -1)
+    state = np.zeros((len(members), 1 + problem.cell.dim, width))
+    for row, member in enumerate(members):
+        count = len(member["types"])
+        if not all(0 <= kind < len(sizes) for kind in member["types"]):
+            raise ValueError(f"a pool has the orbit types {member['types']}")
+        kinds[row, :count] = member["types"]
+        state[row, :, :count] = np.reshape(member["state"], (state.shape[1], count))
+    residual, tries = np.array([(m["residual"], m["tries"]) for m in members], dtype=float).T
+    pool = Pool(kinds, state, np.where(residual < RULE_RESIDUAL, 0, residual), tries)
+    npts = pool.npts(sizes)
+    order = np.lexsort((tries, npts, pool.residual))
+    spent, gained, woken = (int(data[key]) for key in ("spent", "gained", "woken"))
+    return Island(
+        origin=str(members[order[0]]["start"]),
+        pool=Pool(*(part[order] for part in pool)),
+        best=int(npts[pool.residual == 0].min()),
+        spent=spent,
+        gained=gained,
+        woken=woken,
+    )
 
 
 class Checkpoint:
@@ -50,22 +71,21 @@ class Checkpoint:
 
     def __init__(self, store: Store, plan: Plan) -> None:
         self.store, self.plan, problem = store, plan, plan.problem
-        self.search = store.open_search(asdict(problem), plan.conditions.lower_estimate)
-        limit = 1 if problem.npts is None else max(ENSEMBLE, plan.goal or 0)
-        for rule in store.rules(self.search.id, limit):
+        self.search = store.open_search(problem.key(), plan.conditions.lower_estimate)
+        for rule in store.rules(self.search.id, plan.kept):
             if ranked := judge(problem, rule):  # the file may have been edited
                 plan.offer(ranked)
         for counts, starts, residual, solved in store.tallies(self.search.id):
             plan.tallies.count(counts, residual, solved, starts)
-        state, lanes = store.state(self.search.id), plan.lanes
+        state, scheduler = store.state(self.search.id), plan.scheduler
         with store.guard():
             plan.starts = int(self.search.starts)
-            plan.batches, lanes.opened, lanes.credit = (
+            plan.batches, scheduler.opened, scheduler.credit = (
                 int(state.get(key, 0)) for key in ("batches", "opened", "credit")
             )
             self.gained = float(state.get("gained", 0))  # `seconds` at the last smaller rule
-            lanes.active = [Lane(Shrink(_decode(problem, p))) for p in state.get("active", [])]
-            lanes.shelf = [_decode(problem, p) for p in state.get("shelf", [])]
+            scheduler.waiting = [_decode(problem, data) for data in state.get("active", [])][::-1]
+            scheduler.archive = [_decode(problem, data) for data in state.get("shelf", [])]
         self._npts = self.search.npts
         self._began = time.monotonic()
         self._due = self._began + INTERVAL / 3
@@ -73,6 +93,15 @@ class Checkpoint:
     @property
     def seconds(self) -> float:
         return self.search.seconds + time.monotonic() - self._began
+
+    def functions_changed(self) -> bool:
+        """Whether the store has this search for other functions of the same name."""
+
+        def by_name(key: dict[str, Any]) -> dict[str, Any]:
+            return key | {"span": key.get("span", {}).get("name")}
+
+        searches = self.store.searches()
+        return sum(by_name(s.problem) == by_name(self.search.problem) for s in searches) > 1
 
     def add(self, rule: Rule) -> None:
         key = next(ranked.key for ranked in self.plan.ranked if ranked.rule is rule)
@@ -83,15 +112,14 @@ class Checkpoint:
     def save(self, force: bool = False) -> None:
         if (now := time.monotonic()) < self._due and not force:
             return
-        plan = self.plan
-        pools = [lane.shrink.pool for lane in plan.lanes.active if lane.shrink]
+        plan, scheduler = self.plan, self.plan.scheduler
         state = {
             "batches": plan.batches,
-            "opened": plan.lanes.opened,
-            "credit": plan.lanes.credit,
+            "opened": scheduler.opened,
+            "credit": scheduler.credit,
             "gained": self.gained,
-            "active": [_encode(pool) for pool in pools if pool.exact],
-            "shelf": [_encode(pool) for pool in plan.lanes.shelf if pool.exact],
+            "active": _encode_best(scheduler.active),
+            "shelf": _encode_best(scheduler.archive),
         }
         tallies = ((counts, *tally) for counts, tally in plan.tallies.items())
         self.store.save_state(self.search.id, self.seconds, plan.starts, state, tallies)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
 from math import inf
-from typing import Any
 
 from torchquad_sym.errors import InputError, SearchError
 from torchquad_sym.rules.rule import Rule
@@ -14,6 +13,7 @@ from torchquad_sym.runs.checkpoints import Checkpoint
 from torchquad_sym.runs.plans import Plan
 from torchquad_sym.runs.progress import Leader, Progress, Watcher
 from torchquad_sym.runs.workforce import Workforce
+from torchquad_sym.search.problem import describe_design
 from torchquad_sym.search.ranking import Ranked
 
 TICK = 0.25  # seconds between snapshots
@@ -36,7 +36,7 @@ class Coordinator:
         self.plan, self.walltime, self.workforce = plan, walltime, workforce
         self.checkpoint, self.watcher = checkpoint, watcher
         self.began = self._last_tick = time.monotonic()
-        self._pending: dict[Future, Any] = {}  # the plan's ticket for each batch that is out
+        self._pending: dict[Future, int] = {}  # the plan's ticket for each batch that is out
         self._leaders: tuple[Leader, ...] = ()
         self._waiting = False
         self._stored = self._holdings()
@@ -75,12 +75,10 @@ class Coordinator:
             last_result = max(end + GRACE, 0 if workforce.delivered else patience)
             if self.elapsed >= (last_result if pending else end):
                 break
-            # Two batches a worker keep it busy while its results are merged. Two more reach any
-            # worker that has joined, which is how an executor's size becomes known.
-            workers = max(len(workforce.records), 1)
-            hungry = len(pending) < 2 * workers + 2 and self.elapsed < end
+            workforce.tend()
+            hungry = len(pending) < workforce.appetite and self.elapsed < end
             if hungry:
-                self._issue(workers, end - self.elapsed)
+                self._issue(end - self.elapsed)
             wait(pending, 0 if hungry else TICK, FIRST_COMPLETED)
             self._merge_finished()
             if time.monotonic() > self._last_tick + TICK:
@@ -90,8 +88,8 @@ class Coordinator:
         if fault := workforce.fault:
             raise SearchError(fault)
 
-    def _issue(self, workers: int, seconds: float) -> None:
-        ticket, batch = self.plan.issue(workers, seconds)
+    def _issue(self, seconds: float) -> None:
+        ticket, batch = self.plan.issue(seconds)
         try:
             self._pending[self.workforce.submit(batch)] = ticket
         except SearchError:
@@ -106,6 +104,8 @@ class Coordinator:
             if receipt := self.workforce.collect(future):
                 for event in self.plan.merge(ticket, receipt.outcome):
                     self.tell(*event)
+            else:
+                self.plan.lost(ticket)
         for note in self.workforce.take_notes():
             self.tell(note)
 
@@ -144,7 +144,7 @@ class Coordinator:
             held = f"a rule of {best.npts} points"
         else:
             held = f"{len(self.plan.ranked)} rule{'s' * (len(self.plan.ranked) > 1)}"
-        return f"For {problem.shape} of degree {problem.degree} the store holds {held}."
+        return f"For {problem.shape} {problem.demand} the store holds {held}."
 
     def offer(self, ranked: Ranked) -> None:
         """Give the plan a rule that came from no batch."""
@@ -181,5 +181,8 @@ class Coordinator:
                     event=event,
                     rule=rule,
                     waiting=self._waiting,
+                    facets=plan.problem.facets,
+                    design=describe_design(plan.problem.key()),
+                    orbit_sizes=tuple(plan.problem.types.sizes.tolist()),
                 )
             )

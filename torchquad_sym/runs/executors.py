@@ -162,13 +162,22 @@ class LocalWorkers(Inline):
         ready = (slot for slot in self._slots if slot.ready)
         return {process.pid for slot in ready for process in slot.processes} or {os.getpid()}
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
-        """Pass a call to the process with the shortest queue, so that faster ones get more."""
+    @property
+    def size(self) -> int:
+        """The calls that can run at once just now."""
+        return max(sum(slot.ready for slot in self._slots), 1)
+
+    def tend(self) -> None:
+        """Start the processes once the head start is over, and replace those that have failed."""
         self._began = self._began or time.monotonic()
         if not self._launched and time.monotonic() > self._began + HEAD_START:
             self._launch()
         for slot in [slot for slot in self._slots if slot.failed]:
             self._replace(slot)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        """Pass a call to the process with the shortest queue, so that faster ones get more."""
+        self.tend()
         for slot in sorted((s for s in self._slots if s.ready), key=lambda slot: slot.load):
             with suppress(BrokenExecutor):
                 return slot.submit(fn, *args, **kwargs)

@@ -25,7 +25,7 @@ class Progress:
     """
 
     shape: str
-    degree: int
+    degree: int  # -1 if only a user's functions are asked for
     npts: int | None  # asked for; None when minimising
     elapsed: float
     walltime: float
@@ -41,6 +41,9 @@ class Progress:
     waiting: bool = False  # for workers, of which there are none just now
     # In a sweep: the fewest points so far, or None, for each of its shapes and degrees.
     sweep: Mapping[tuple[str, int], int | None] | None = None
+    facets: str | None = None  # the family of facet nodes that is asked for
+    design: str = ""  # what else is asked for, in words: a space, pins, boundary orbits
+    orbit_sizes: tuple[int, ...] = ()  # the points in an orbit of each type that `leaders` count
 
 
 Watcher = Callable[[Progress], None]

@@ -3,19 +3,23 @@
 import time
 from collections.abc import Sequence
 
+import numpy as np
+
 from torchquad_sym.errors import SearchError, SearchInterrupted
+from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.rule import Rule, from_doubles, relabel
 from torchquad_sym.rules.verification import verify
-from torchquad_sym.runs.api import Resources
+from torchquad_sym.runs.resources import Resources
 from torchquad_sym.runs.checkpoints import Checkpoint
 from torchquad_sym.runs.coordinator import Coordinator
 from torchquad_sym.runs.plans import FindPlan, Plan
 from torchquad_sym.runs.progress import Watcher
-from torchquad_sym.search.batch import POLISH_GRACE, step_seconds
+from torchquad_sym.search.batch import POLISH_GRACE
 from torchquad_sym.search.decomposition import label
 from torchquad_sym.search.finishing import CPU, judge, polish_all
 from torchquad_sym.search.ranking import rank
+from torchquad_sym.search.workload import workload
 
 POLISH_STEPS = 400  # about what polishing one rule takes
 POLISH_SHARE = 0.05  # of the walltime, at most
@@ -40,6 +44,11 @@ class Session:
         if plan.starts or plan.best:
             held = f", holding {plan.best.npts} points" if plan.best else ""
             self.coordinator.tell(f"Resumed after {plan.starts:,} starts{held}")
+        elif checkpoint and checkpoint.functions_changed():
+            self.coordinator.tell(
+                "The space's functions have changed since the store last saw them. This is a new "
+                "search, and the old one stays in the store"
+            )
 
     @property
     def rules(self) -> list[Rule]:
@@ -82,7 +91,7 @@ class FindSession(Session):
     def _nothing_found(self) -> str:
         plan, problem = self.plan, self.plan.problem
         message = (
-            f"Found no rule of degree {problem.degree} with {problem.npts} points on a "
+            f"Found no rule {problem.demand} with {problem.npts} points on a "
             f"{problem.cell.name} in {plan.starts:,} starts."
         )
         advice = ["more time (-w)", "more points (-n)"]
@@ -95,9 +104,10 @@ class FindSession(Session):
             advice.append("negative weights (--allow-negative)")
         if plan.fewest < (problem.npts or 0):
             message += f" Solutions fell to rules of fewer points, down to {plan.fewest}."
+        same = f" -s {problem.shape} -q {problem.degree}" if problem.ordinary else ""
         return (
-            f"{message} Try {', '.join(advice)}, or `minimize -s {problem.shape} "
-            f"-q {problem.degree}` for the fewest points that the search can reach."
+            f"{message} Try {', '.join(advice)}, or `minimize{same}` for the fewest points that "
+            "the search can reach."
         )
 
 
@@ -107,18 +117,25 @@ class MinimizeSession(Session):
         problem = self.plan.problem
         for rule in rules:
             provenance = {"start": "given", **rule.provenance}
-            if ranked := judge(
-                problem, relabel(rule, degree=problem.degree, provenance=provenance)
-            ):
+            pinned = check_pins(rule, np.array(problem.pins))[0] if problem.pins else ()
+            claims = problem.claims | {"pinned": pinned}
+            if problem.facets and rule.facet_family != problem.facets:
+                continue  # it has no weights for these facets
+            if ranked := judge(problem, relabel(rule, provenance=provenance, **claims)):
                 self.coordinator.offer(ranked)
 
     def _search(self) -> None:
-        polishing = POLISH_STEPS * step_seconds(self.plan.conditions.equations, 1)
+        polishing = POLISH_STEPS * workload(self.plan.problem).step_seconds(1)
         end = self.walltime - min(polishing, POLISH_SHARE * self.walltime)
         self.coordinator.run(end, self.patience)
 
     def _conclude(self, seconds: float) -> None:
         plan, problem, cell = self.plan, self.plan.problem, self.plan.problem.cell
+        if not plan.best and not problem.ordinary:
+            raise SearchError(
+                f"Found no rule {problem.demand} on a {cell.name} in {plan.starts:,} starts. "
+                "Try more time (-w). There may be none with positive weights on these nodes."
+            )
         if not plan.best:
             orbits = gather(cell, *product_rule(cell, problem.degree), 1e-9)
             provenance = {"method": "minimize", "start": "product"}
@@ -126,7 +143,7 @@ class MinimizeSession(Session):
             if not (report := verify(rule)):
                 raise SearchError(f"No rule was found in time: {report.faults[0]}.")
             self.coordinator.tell("Out of time: falling back on a symmetrised Gauss product rule")
-            self.coordinator.offer(rank(problem, rule, report))
+            self.coordinator.offer(rank(problem, rule, report, report.margin))
         elif plan.best.npts <= MOST_POLISHED * plan.conditions.lower_estimate:
             deadline = time.monotonic() + max(seconds, POLISH_GRACE)
             self.coordinator.offer(polish_all(problem, plan.ranked, CPU, deadline)[0])

@@ -1,17 +1,19 @@
 """`minimize` over many cells and degrees, sharing one walltime."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torchquad_sym.errors import InputError, SearchError, SearchInterrupted
-from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.cells import searchable_cell
 from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.rule import Rule
-from torchquad_sym.runs.api import Devices, PathLike, Resources, check_seed, open_resources
+from torchquad_sym.runs.api import check_batch, check_portable, check_seed, element_product
 from torchquad_sym.runs.progress import Progress, Watcher
-from torchquad_sym.search.consistency import get_conditions
+from torchquad_sym.runs.resources import Devices, PathLike, Resources, open_resources
+from torchquad_sym.search.design import Design, SpaceLike, designed
 from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem, check_margin, check_walltime
 
 SHORTEST_TURN = 0.3  # seconds
@@ -28,6 +30,7 @@ class _Entry:
     best: Rule | None = None
     seconds: float = 0.0
     gained: float = 0.0  # `seconds` at the last smaller rule
+    is_product: bool = False  # and so needs no search
 
     @property
     def npts(self) -> int | None:
@@ -36,22 +39,21 @@ class _Entry:
     @property
     def descent(self) -> float:
         """About the seconds that one core takes to shrink a start until gains are rare."""
-        equations = self.problem.cell.equations(self.problem.degree)
-        return SHORTEST_TURN + (equations / 30) ** 1.7
+        return SHORTEST_TURN + (self.problem.conditions.equations / 70) ** 1.7
 
     @property
     def urgency(self) -> float:
         """The gap to the lower estimate, discounted by how long it has stood still."""
         if self.best is None:
             return float("inf")
-        lower = get_conditions(self.problem.cell, self.problem.degree).lower_estimate
+        lower = self.problem.conditions.lower_estimate
         gap = min(1 - lower / self.best.npts, 0.1)  # beyond this it is mostly the estimate's fault
         return gap / (1 + (self.seconds - self.gained) / (CHEAP + self.descent))
 
 
 def _restore(entry: _Entry, resources: Resources) -> None:
     assert resources.store
-    if search := resources.store.find_search(asdict(entry.problem)):
+    if search := resources.store.find_search(entry.problem.key()):
         entry.best = next(iter(resources.store.rules(search.id, 1)), None)
         entry.seconds = search.seconds
         entry.gained = resources.store.state(search.id).get("gained", 0.0)
@@ -62,11 +64,16 @@ def sweep(
     degrees: int | Iterable[int],
     *,
     store: PathLike,
+    space: SpaceLike = None,
+    facets: str | None = None,
+    pin: Any = None,
+    orbits: Mapping[str, int] | None = None,
     walltime: float = 600.0,
     seed: int | None = None,
     margin: float = DEFAULT_MARGIN,
     devices: Devices = None,
     workers: int | None = None,
+    batch: int | None = None,
     executor: Executor | None = None,
     progress: Watcher | None = None,
 ) -> list[Rule]:
@@ -77,25 +84,34 @@ def sweep(
     `minimize` and a later `sweep` take it up. Where symmetry gives the next degree for free, on
     quadrilaterals and hexahedra, one search serves both. See `find` for the other arguments.
     """
-    cells = [get_cell(shape) for shape in ([shapes] if isinstance(shapes, str) else shapes)]
+    cells = [searchable_cell(s) for s in ([shapes] if isinstance(shapes, str) else shapes)]
     margin, walltime, seed = check_margin(margin), check_walltime(walltime), check_seed(seed)
     listed = list(degrees) if isinstance(degrees, Iterable) else [degrees]
-    entries = {
-        (cell.shape, degree): _Entry(Problem(cell.shape, degree, margin=margin))
-        for cell in cells
-        for degree in sorted(cell.full_degree(check_degree(cell, q)) for q in listed)
-    }
-    if not entries or store is None:
+    if not cells or not listed or store is None:
         raise InputError("A sweep needs at least one shape and one degree, and a store.")
+    design, batch = Design(space, facets, pin, orbits), check_batch(batch)
+    entries: dict[tuple[str, int], _Entry] = {}
+    for cell in cells:
+        for degree in sorted({cell.full_degree(check_degree(cell, q)) for q in listed}):
+            problem = Problem(cell.shape, degree, margin=margin)
+            if design.wants_product(cell):
+                entry = _Entry(problem, element_product(cell, degree, progress), is_product=True)
+            else:
+                entry = _Entry(designed(problem, degree, design))
+            entries[cell.shape, degree] = entry
+    searches = [entry for entry in entries.values() if not entry.is_product]
+    if not searches:
+        return _rules(entries)
 
     with open_resources(devices, workers, executor, store) as resources:
+        check_portable(searches[0].problem, resources)
 
         def found() -> list[Rule]:
             """None if the workers did nothing, so that no file is replaced."""
             return [] if resources.workforce.fault else _rules(entries)
 
         try:
-            _take_turns(list(entries.values()), resources, walltime, seed, progress)
+            _take_turns(searches, resources, walltime, seed, batch, progress)
         except KeyboardInterrupt:
             raise SearchInterrupted(found()) from None
         except SearchError as error:
@@ -137,9 +153,10 @@ def _take_turns(
     resources: Resources,
     walltime: float,
     seed: int,
+    batch: int | None,
     progress: Watcher | None,
 ) -> None:
-    from torchquad_sym.runs.plans import Plan
+    from torchquad_sym.runs.plans import MinimizePlan
     from torchquad_sym.runs.session import MinimizeSession
 
     began = time.monotonic()
@@ -162,7 +179,7 @@ def _take_turns(
         if entry.best is None:  # leave a first turn for each of the others
             turn = min(turn, left * entry.descent / sum(e.descent for e in entries if not e.best))
         neighbours = _neighbours(entry, resources)
-        plan = Plan(entry.problem, seed, None, neighbours)
+        plan = MinimizePlan(entry.problem, seed, batch, None, neighbours)
         session = MinimizeSession(plan, max(turn, SHORTEST_TURN), resources, watcher, left)
         try:
             session.hold([rule for rule in neighbours if (rule.degree or 0) > entry.problem.degree])

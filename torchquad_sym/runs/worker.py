@@ -102,7 +102,7 @@ def keep_freed_memory() -> None:
 
 
 def take_trial_step(device: torch.device) -> None:
-    """One solver step on a small problem, which raises if the device cannot do the solver's work.
+    """A few solver steps on a small problem, which raises if the device cannot do the solver's work.
 
     A GPU can be visible and yet lack kernels in this build of torch, or have too old a driver.
     """
@@ -111,8 +111,8 @@ def take_trial_step(device: torch.device) -> None:
     state = torch.linspace(-1, 1, 12, dtype=torch.float64, device=device).view(3, 2, 2)
     solver = LevenbergMarquardt(moments, orbits, state)
     with torch.no_grad():
-        solver.step()
-    if not (solver.norm.isfinite().all() and (solver.current != state).any()):
+        solver.converge(0, 6, patience=6)
+    if not (solver.norm.isfinite().all() and (solver.state != state).any()):
         raise RuntimeError("a trial step of the solver gave wrong numbers")
 
 

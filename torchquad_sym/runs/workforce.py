@@ -50,6 +50,7 @@ class Workforce:
         self.executor, self.device = executor, device
         self.records: dict[str, WorkerRecord] = {}  # of the workers that are at work, by name
         self.delivered = 0  # batches
+        self._last_joined = 0  # `delivered` when a new worker last answered
         self._notes: list[str] = []
         self._failures: defaultdict[type, float] = defaultdict(float)
         self._last_failure: str | None = None
@@ -60,6 +61,19 @@ class Workforce:
     def rates(self) -> dict[str, float]:
         """Starts a second, by worker."""
         return {name: r.starts / max(r.seconds, 1e-9) for name, r in self.records.items()}
+
+    @property
+    def appetite(self) -> int:
+        """The batches to have out at once. The islands of one that waits in a queue stand still.
+
+        Another's executor gets some to spare, which hide its latency and reach any worker that has
+        joined. That is how its size becomes known, so it gets more while workers keep joining.
+        """
+        if isinstance(self.executor, LocalWorkers):
+            return self.executor.size
+        workers = max(len(self.records), 1)
+        growing = workers > 1 and self.delivered < self._last_joined + workers
+        return 2 * workers if growing else workers + 1 + workers // 8
 
     @property
     def deserted(self) -> bool:
@@ -116,6 +130,8 @@ class Workforce:
         self._last_heard = time.monotonic()
         for kind in self._failures:
             self._failures[kind] *= FAILURE_FADING
+        if receipt.worker not in self.records:
+            self._last_joined = self.delivered
         self.records.setdefault(receipt.worker, WorkerRecord(receipt.pid)).add(receipt)
         self.forget_absent()
         self._notes += receipt.notes
@@ -130,6 +146,11 @@ class Workforce:
             if self._failures[type(error)] > MOST_FAILURES + 2 * len(self.records):
                 raise SearchError(f"Batches keep failing. {self._last_failure}") from error
         self._notes.append(f"Lost a batch. {self._last_failure}")
+
+    def tend(self) -> None:
+        """Start or replace our own worker processes, even while none needs a batch."""
+        if isinstance(self.executor, LocalWorkers):
+            self.executor.tend()
 
     def forget_absent(self) -> None:
         """Drop the records of workers that have left."""

@@ -1,194 +1,181 @@
 """One seeded, self-contained piece of a search: what a worker is given, and what it returns."""
 
 import time
-from dataclasses import dataclass, field
-from functools import lru_cache
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torchquad_sym.rules.cells import Cell
-from torchquad_sym.search import starts, tuning
-from torchquad_sym.search.candidate import Candidate
-from torchquad_sym.search.consistency import get_conditions
+from torchquad_sym.search import tuning
+from torchquad_sym.search.draws import Draws
 from torchquad_sym.search.finishing import finish, polish_all
-from torchquad_sym.search.moves import Mutator, draw
-from torchquad_sym.search.pool import Pool
+from torchquad_sym.search.island import Island
+from torchquad_sym.search.population import Population, Scatter
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.search.ranking import Ranked
-from torchquad_sym.search.stream import advance, member_bytes
-from torchquad_sym.search.tally import Tallies
+from torchquad_sym.search.tally import Tallies, tally_starts
+from torchquad_sym.search.workload import workload
 from torchquad_sym.solver.conversion import Solution
 from torchquad_sym.solver.residuals import LogWeights, LstsqWeights, Moments
 
-MOST_FINISHED = 8  # rules a batch: verifying one costs as much as solving twenty
+MOST_FINISHED = 8  # rules a batch: verifying one costs as much as solving a hundred
 POLISH_GRACE = 0.5  # seconds past the end of a search
+FIRST_RULE_EFFORT = 6  # times its effort that a batch may take while it has no rule at all
 
 
-@dataclass
-class Scatter:
-    """Random starts in decompositions (rows, types), drawn with the given odds."""
+class Goal(NamedTuple):
+    """A batch stops early once it has found `rules` new ones of at most `npts` points."""
 
-    decompositions: np.ndarray
-    odds: np.ndarray
-    lstsq: bool
+    npts: int
+    rules: float
 
 
-@dataclass
-class Shrink:
-    """Mutants of a pool. While that is empty: `start`, then starts grown from it or random."""
-
-    pool: Pool
-    start: Solution | None = None
-    as_is: bool = False  # whether to try `start` before growing it
-    origin: str = "random"
-    thrift: float = 2.0  # see `oversized`
-
-
-@dataclass
+@dataclass(frozen=True)
 class Batch:
+    """Plain arrays and numbers. Running a batch does not change it."""
+
     problem: Problem
     seed: tuple[int, int]  # the search's, and the number of the batch
-    work: Scatter | Shrink
-    members: list[Candidate]  # that an earlier batch left unfinished
+    islands: Sequence[Island]  # a worker with room for more adds new ones
+    scatter: Scatter | None
+    width: int | None  # members solved at once; None leaves that to the worker
     effort: float  # seconds by `step_seconds`: counting work and not time keeps runs repeatable
     seconds: float  # until the search ends
     useful: float  # the most points of a rule worth reporting
-    enough: tuple[float, int]  # stop early with rules of at most these points, and this many
-    known: frozenset[float] = frozenset()  # rounded fingerprints of rules already reported
+    goal: Goal
+    known: frozenset[int] = frozenset()  # checksums of the rules that have been reported
 
 
 @dataclass
 class Outcome:
-    members: list[Candidate]
-    pool: Pool | None
-    tallies: Tallies = field(default_factory=Tallies)
+    islands: list[Island]
+    width: int  # the members that this worker can solve at once
+    capacity: int  # the islands that this worker can run at once
+    rounds: int
+    tallies: Tallies
     rules: list[Ranked] = field(default_factory=list)
-    fingerprints: list[float] = field(default_factory=list)
+    checksums: list[int] = field(default_factory=list)
 
 
-def step_seconds(equations: int, members: float) -> float:
-    """A rough model of the time of one step on a CPU core."""
-    return 5e-4 + members * (1e-5 + 3e-8 * equations**2)
+def scouting_dtype(device: torch.device) -> torch.dtype:
+    """float32, unless the caller's settings round its products to fewer bits, as TF32 does."""
+    matrix = torch.full((64, 64), 1 + 2.0**-14, dtype=torch.float32, device=device)
+    return torch.float32 if float((matrix @ matrix)[0, 0]) > 64 else torch.float64
 
 
-@lru_cache(maxsize=2)
-def get_mutator(cell: Cell, degree: int, device: torch.device, boundary: bool) -> Mutator:
-    return Mutator(LogWeights(cell, degree, device, boundary), get_conditions(cell, degree))
+def _member_bytes(batch: Batch, moments: Moments) -> int:
+    """A bound on the memory that one member takes."""
+    m, terms, cell = moments.size, moments.basis.terms, moments.cell
+    orbits = [2 * m // cell.dim, 2 * (batch.problem.npts or 0) // int(cell.sizes[-1])]
+    orbits += [len(island.base.kinds) for island in batch.islands if island.base]
+    orbits += [int(batch.scatter.decompositions.sum(1).max())] if batch.scatter else []
+    numbers = max(orbits) * (terms + 24 * m + 4 * moments.degree + 500) + 3 * m * m
+    return moments.dtype.itemsize * numbers
 
 
-def _first_members(
-    moments: Moments, work: Shrink, number: int, first: bool, rng: np.random.Generator
-) -> list[Candidate]:
-    conditions, pool = get_conditions(moments.cell, moments.degree), work.pool
-    least, most = tuning.EXCESS_RANGE
-    excess = min(least + conditions.equations / tuning.EXCESS_RAMP, most)
-    excess *= 1 + pool.spent / max(100, 4000 / conditions.equations)  # more, after failures
-    if work.start is None:
-        rows = [
-            starts.oversized(conditions, excess, work.thrift, pool.low, rng) for _ in range(number)
-        ]
-        return starts.random_starts(moments, np.array(rows), rng)
-    given = starts.given_start(moments, work.start, work.origin)
-    if first and work.as_is and conditions.hold(np.array(given.counts), given.counts):
-        return [given]
-    excess = 1 + (excess - 1) * tuning.GROWN_EXCESS
-    rows = [
-        starts.oversized(conditions, excess, work.thrift, pool.low, rng, given.counts)
-        for _ in range(number)
-    ]
-    return [starts.grown_start(moments, given, row, rng) for row in rows]
-
-
-def _refill(
-    moments: Moments, batch: Batch, busy: int, width: int, rng: np.random.Generator
-) -> list[Candidate]:
-    work = batch.work
-    if isinstance(work, Scatter):
-        rows = draw(work.odds.cumsum(), rng.random(max(width - busy, 0)))
-        return starts.random_starts(moments, work.decompositions[rows], rng) if len(rows) else []
-    pool = work.pool
-    if pool.idle < width or not pool.exact:
-        width = min(width, max(2, width // tuning.DESCENT_NARROWING))
-    if (number := width - busy) <= 0:
-        return []
-    if not pool.exact:
-        first = not pool.spent and not busy
-        waiting = not pool.spent and busy and work.as_is
-        return [] if waiting else _first_members(moments, work, number, first, rng)
-    mutator = get_mutator(
-        moments.cell, moments.degree, moments.device, batch.problem.allow_boundary
-    )
-    return mutator.mutate(pool.sample(number, rng), pool.window, rng)
-
-
-def _rounded(candidate: Candidate) -> float:
-    return float(f"{candidate.fingerprint:.7g}")
+def layout(batch: Batch, moments: Moments, memory: int) -> tuple[int, int]:
+    """The islands that a worker runs at once, and the places of each."""
+    load, on_cpu = workload(batch.problem), moments.device.type == "cpu"
+    width = batch.width or (load.cpu_width if on_cpu else tuning.GPU_WIDTH)
+    width = max(min(width, memory // _member_bytes(batch, moments)), 1)
+    islands = max(width // load.island_places, 1)
+    return islands, width // islands
 
 
 def run_batch(batch: Batch, device: torch.device, memory: int) -> Outcome:
-    """Solve for `batch.effort`, with no more than `memory` bytes, and finish the rules found."""
-    problem, work, members = batch.problem, batch.work, batch.members
-    deadline, rng = time.monotonic() + batch.seconds, np.random.default_rng(batch.seed)
-    form = LstsqWeights if isinstance(work, Scatter) and work.lstsq else LogWeights
-    moments = form(problem.cell, problem.degree, device, problem.allow_boundary)
-    m, widening = moments.basis.size, 1 if device.type == "cpu" else tuning.GPU_WIDENING
-    width = int(np.clip(tuning.WIDTH_TIMES_EQUATIONS // m, tuning.NARROWEST, tuning.WIDEST))
-    outcome = Outcome(members, work.pool if isinstance(work, Shrink) else None)
-    found: dict[float, Candidate] = {}
-    effort, room = 0.0, max(1, memory // member_bytes(moments, m))
-    while effort < batch.effort and time.monotonic() < deadline:
-        members = members + _refill(moments, batch, len(members), min(width * widening, room), rng)
-        effort += tuning.PERIOD * step_seconds(m, min(len(members), room) / widening)
-        if not members:
-            continue
-        room = max(1, memory // member_bytes(moments, max(len(c.kinds) for c in members)))
-        going, done = advance(moments, members[:room], deadline)
-        members = going + members[room:]
-        for candidate in done:
-            valid = candidate.exact and (
-                form is LogWeights or problem.allow_negative or candidate.state[0].min() > 0
-            )
-            outcome.tallies.count(candidate.counts, candidate.residual, valid)
-            if outcome.pool:
-                outcome.pool.spent += 1
-                outcome.pool.add(candidate)
-            if valid and candidate.npts <= batch.useful and _rounded(candidate) not in batch.known:
-                found[_rounded(candidate)] = candidate
-        if sum(c.npts <= batch.enough[0] for c in found.values()) >= batch.enough[1]:
-            break
-        if outcome.pool and outcome.pool.stale:
-            break
-    outcome.members = members
-    _report(batch, moments, list(found.values()), outcome, deadline + POLISH_GRACE)
+    """Search for `batch.effort`, with no more than `memory` bytes, and finish the rules found."""
+    with torch.autocast(device.type, enabled=False):
+        deadline = time.monotonic() + batch.seconds
+        if batch.scatter and batch.scatter.lstsq:  # its ridge is below float32's resolution
+            moments: Moments = batch.problem.moments(LstsqWeights, device, torch.float64)
+        else:
+            moments = batch.problem.moments(LogWeights, device, scouting_dtype(device))
+        with torch.inference_mode():  # which takes a third off the cost of a small operation
+            outcome = _scout(batch, moments, memory, deadline)
+        _report(batch, moments, outcome, deadline + POLISH_GRACE)
     return outcome
 
 
-def _report(
-    batch: Batch, moments: Moments, found: list[Candidate], outcome: Outcome, deadline: float
-) -> None:
-    """Finish the smallest rule found or, for a given point count, the first few."""
-    problem, device = batch.problem, moments.device
-    wanted = 1 if problem.npts is None else min(MOST_FINISHED, batch.enough[1])
-    for candidate in sorted(found, key=lambda c: c.npts)[: 2 * MOST_FINISHED]:
-        if len(outcome.rules) >= wanted or (outcome.rules and time.monotonic() > deadline):
+def _scout(batch: Batch, moments: Moments, memory: int, deadline: float) -> Outcome:
+    """Run rounds until the effort is spent, the goal is met, or half the islands have stalled."""
+    capacity, places = layout(batch, moments, memory)
+    rng = np.random.default_rng(batch.seed)
+    thrifts = rng.uniform(*tuning.THRIFT_RANGE, max(capacity - len(batch.islands), 0))
+    islands = [*batch.islands[:capacity], *(Island(thrift=thrift) for thrift in thrifts.tolist())]
+    draws = Draws(batch.seed, moments.device, moments.dtype)
+    population = Population(
+        batch.problem, moments, islands, batch.scatter, places, batch.goal.npts, draws
+    )
+    old_hits = population.look.hits if batch.problem.npts else 0
+    load, effort, rounds = workload(batch.problem), 0.0, 0
+    while time.monotonic() < deadline:
+        effort += load.period * load.step_seconds(population.round())
+        look, rounds = population.look, rounds + 1
+        stalled = 2 * look.stalled >= capacity and not batch.scatter
+        empty = look.empty == capacity and not batch.scatter
+        spent = effort >= batch.effort * (FIRST_RULE_EFFORT if empty else 1)
+        if stalled or spent or look.hits - old_hits >= batch.goal.rules:
             break
-        provenance: dict[str, Any] = {
-            "method": "minimize" if problem.npts is None else "find",
-            "start": candidate.origin,
-            "seed": batch.seed[0],
-        }
-        shares = moments.shares(torch.from_numpy(candidate.state)).numpy()
-        solution = Solution(candidate.kinds, np.vstack([shares, candidate.state[1:]]))
-        (ranked,) = finish(problem, [solution], provenance, device)
-        outcome.fingerprints.append(_rounded(candidate))
-        if ranked:
+    islands = [*population.pools.download(), *batch.islands[capacity:]]
+    return Outcome(islands, capacity * places, capacity, rounds, tally_starts(population.history()))
+
+
+def _checksum(numbers: np.ndarray) -> int:
+    return zlib.crc32(numbers.astype(np.float32).tobytes())
+
+
+def _report(batch: Batch, moments: Moments, outcome: Outcome, deadline: float) -> None:
+    """Finish the smallest new rule in the pools or, for a given point count, the first few."""
+    problem, sizes = batch.problem, moments.types.sizes
+    found = [
+        (npts, number, row)
+        for number, island in enumerate(outcome.islands)
+        if island.best <= batch.useful
+        for row, npts in enumerate(island.pool.npts(sizes).tolist())
+        if island.pool.residual[row] == 0 and npts <= batch.useful
+    ]
+    wanted = 1 if problem.npts is None else min(MOST_FINISHED, batch.goal.rules)
+    rejected: dict[int, list[int]] = {}
+    for _, number, row in sorted(found):
+        late = outcome.rules and time.monotonic() > deadline
+        if len(outcome.rules) >= wanted or len(outcome.checksums) >= 3 * MOST_FINISHED or late:
+            break
+        island = outcome.islands[number]
+        kinds = island.pool.kinds[row]
+        state = torch.from_numpy(island.pool.state[row][:, kinds >= 0]).double()
+        if (checksum := _checksum(state.numpy())) in batch.known:
+            continue
+        state[0] = moments.shares(state)
+        solution = Solution(kinds[kinds >= 0], state.numpy())
+        (ranked,) = finish(problem, [solution], _provenance(batch, island), moments.device)
+        if ranked is None:
+            rejected.setdefault(number, []).append(row)
+            outcome.checksums.append(0)
+            continue
+        # The same rule, solved again, has other digits in the pool but the same weights now.
+        finished = _checksum(np.sort(ranked.rule.weights))
+        if finished not in batch.known and finished not in outcome.checksums:
             outcome.rules.append(ranked)
-        elif outcome.pool:
-            outcome.pool.discard(candidate)
-    right = [ranked for ranked in outcome.rules if ranked.rule.npts == (problem.npts or inf)]
-    if right:
+        outcome.checksums += [checksum, finished]
+    for number, rows in rejected.items():
+        outcome.islands[number] = _without(outcome.islands[number], rows, sizes)
+    if right := [ranked for ranked in outcome.rules if ranked.rule.npts == problem.npts]:
         fewer = [ranked for ranked in outcome.rules if ranked.rule.npts != problem.npts]
-        outcome.rules = fewer + polish_all(problem, right, device, deadline)
+        outcome.rules = fewer + polish_all(problem, right, moments.device, deadline)
+
+
+def _provenance(batch: Batch, island: Island) -> dict[str, Any]:
+    method = "minimize" if batch.problem.npts is None else "find"
+    provenance = {"method": method, "start": island.origin, "seed": batch.seed[0]}
+    return provenance | ({"space": batch.problem.span.name} if batch.problem.span else {})
+
+
+def _without(island: Island, rows: list[int], sizes: np.ndarray) -> Island:
+    """The island without rules that finishing has rejected."""
+    pool = island.pool.without(np.isin(np.arange(len(island.pool.kinds)), rows))
+    rules = pool.npts(sizes)[pool.residual == 0]
+    return replace(island, pool=pool, best=int(rules.min()) if len(rules) else inf)

@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from torchquad_sym.errors import InputError, SearchError
-from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.cells import Cell, searchable_cell
 from torchquad_sym.rules.limits import MAX_NPTS, check_degree, whole
 from torchquad_sym.search.consistency import Conditions, get_conditions
+from torchquad_sym.search.problem import Problem
+from torchquad_sym.solver.orbit_types import OrbitTypes
 
 MAX_LISTED = 200_000
 SAMPLE = 4_000  # decompositions that a search draws its random starts from
@@ -87,8 +89,10 @@ def check_npts(cell: Cell, npts: object) -> int:
     return npts
 
 
-def check_decomposition(cell: Cell, counts: Sequence[int], npts: int | None) -> tuple[int, ...]:
-    """Counts of each orbit type that exist, and that add up to `npts` if it is given."""
+def check_decomposition(
+    cell: Cell, counts: Sequence[int], npts: int | None, outside: int = 0
+) -> tuple[int, ...]:
+    """Counts of each orbit type that exist, and that with `outside` more points make `npts`."""
     if len(counts) != len(cell.sizes):
         raise InputError(
             f"A decomposition on a {cell.name} has {len(cell.sizes)} counts, for orbits of "
@@ -98,7 +102,7 @@ def check_decomposition(cell: Cell, counts: Sequence[int], npts: int | None) -> 
         whole(f"count of orbit type {kind + 1}", n, 0, _most(cell, kind, MAX_NPTS))
         for kind, n in enumerate(counts)
     ]
-    total = whole("number of points", int(cell.sizes @ counts), 1, MAX_NPTS)
+    total = whole("number of points", int(cell.sizes @ counts) + outside, 1, MAX_NPTS)
     if npts is not None and npts != total:
         raise InputError(f"The decomposition {label(counts)} has {total} points, not {npts}.")
     return tuple(counts)
@@ -108,32 +112,55 @@ def label(counts: Sequence[int]) -> str:
     return ",".join(map(str, counts))
 
 
-def to_search(
-    cell: Cell, degree: int, npts: int, chosen: Sequence[int] | None, use_filter: bool
-) -> np.ndarray:
-    """The decompositions for random starts, or an error that says what the filter allows."""
-    if not use_filter:
-        return enumerate_counts(cell, npts) if chosen is None else np.array([chosen])
-    conditions = get_conditions(cell, degree)
-    if chosen is not None:
-        if conditions.hold(np.array(chosen)):
-            return np.array([chosen])
-        raise SearchError(
-            f"The consistency filter rules out the decomposition {label(chosen)} at degree "
-            f"{degree}. See `decompositions` for those it keeps, or switch it off (--no-filter)."
-        )
-    if len(rows := enumerate_counts(cell, npts, conditions)):
+def outside_points(types: OrbitTypes) -> int:
+    """The points that a rule must have in orbits which are not of the cell's own types."""
+    own = len(types.cell.sizes)
+    return int(types.required[own:] @ types.sizes[own:])
+
+
+def _starts_of(problem: Problem, npts: int) -> np.ndarray:
+    """Counts (rows, types) of `npts` points: the cell's own types, then the required others."""
+    cell, types = problem.cell, problem.types
+    if problem.decomposition is not None:
+        rows = np.array([problem.decomposition])
+    else:
+        filtered = problem.use_filter and npts > types.required @ types.sizes
+        conditions = problem.conditions.inside() if filtered else None
+        rows = enumerate_counts(cell, max(npts - outside_points(types), 0), conditions)
+    rows = np.hstack([rows, np.tile(types.required[len(cell.sizes) :], (len(rows), 1))])
+    rows = rows[(rows >= types.required).all(1) & (rows @ types.sizes == npts)]
+    if problem.use_filter:  # required orbits alone get a try: they may be a rule already
+        rows = rows[problem.conditions.hold(rows) | (rows == types.required).all(1)]
+    return rows
+
+
+def to_search(problem: Problem) -> np.ndarray:
+    """The decompositions for `find`'s random starts, or an error that says what is possible.
+
+    There are none where the search chooses the boundary orbits too: it then only shrinks rules.
+    """
+    cell, npts, conditions = problem.cell, problem.npts or 0, problem.conditions
+    low, high = conditions.lower_estimate, int(conditions.caps @ problem.types.sizes)
+    if problem.types.free[len(cell.sizes) :].any():
+        if npts >= low:
+            return np.zeros((0, len(problem.types)), dtype=int)
+    elif len(rows := _starts_of(problem, npts)):
         return rows
-    low, high = conditions.lower_estimate, int(conditions.caps @ cell.sizes)
+    if not problem.use_filter:
+        raise InputError(f"No symmetric rule of {npts} points has the orbits that were asked for.")
+    if problem.decomposition is not None:
+        raise SearchError(
+            f"The consistency filter rules out the decomposition {label(problem.decomposition)} "
+            f"{problem.demand}. See `decompositions` for those it keeps, or switch it off "
+            "(--no-filter)."
+        )
     if npts < low:
         allowed = f"The smallest count that it allows is {low}"
     else:
-        nearest = _nearest(
-            npts, lambda n: len(enumerate_counts(cell, n, conditions)) > 0, low, high
-        )
+        nearest = _nearest(npts, lambda n: len(_starts_of(problem, n)) > 0, low, high)
         allowed = f"Of those it allows, the smallest is {low} and the nearest {nearest}"
     raise SearchError(
-        f"The consistency filter rules out {npts} points at degree {degree} on a {cell.name}. "
+        f"The consistency filter rules out {npts} points {problem.demand} on a {cell.name}. "
         f"{allowed}. To search anyway, switch the filter off (--no-filter)."
     )
 
@@ -148,7 +175,7 @@ def decompositions(shape: str, npts: int, degree: int | None = None) -> list[tup
     >>> decompositions("tri", 7, degree=5)
     [(1, 2, 0)]
     """
-    cell = get_cell(shape)
+    cell = searchable_cell(shape)
     npts = check_npts(cell, npts)
     conditions = None if degree is None else get_conditions(cell, check_degree(cell, degree))
     if (total := count(cell, npts)) > MAX_LISTED:

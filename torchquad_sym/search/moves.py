@@ -5,204 +5,210 @@ columns are nearly parallel. An orbit is significant if w·Σψ² is large and n
 """
 
 import itertools
-from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchquad_sym.search import tuning
-from torchquad_sym.search.candidate import Candidate
+from torchquad_sym.search.candidates import Candidates, columns, count_types, on_device
 from torchquad_sym.search.consistency import Conditions
-from torchquad_sym.search.starts import columns
-from torchquad_sym.solver.conversion import random_theta
+from torchquad_sym.search.draws import Draws
 from torchquad_sym.solver.residuals import Moments
 
-MOST_ATOM_VALUES = 2_000_000
+NO_ORBIT = -2  # in a move that takes or gives fewer than two; padding is -1
+AMPLE = 30  # slack that no move can use up, so that slack fits a byte
 
 
-class Window(NamedTuple):
-    """Mutants have `low` to `high` points, and at best no more than `goal`."""
+class Parents(NamedTuple):
+    """Candidates to mutate, each with the point counts that its island wants of a mutant."""
 
-    low: int
-    goal: int
-    high: int
-
-
-class _Atoms(NamedTuple):
-    """Random orbits of one type, from which new ones are picked."""
-
-    theta: np.ndarray  # (dim, atoms)
-    directions: np.ndarray  # (atoms, equations), of unit length; single precision will do
-    lengths: np.ndarray
+    candidates: Candidates
+    exact: Tensor  # (parents,) whether it is a rule, and not a near miss
+    tries: Tensor  # (parents,) mutants drawn from it so far
+    goal: Tensor  # (parents,) the most points of a mutant that would be the island's best
+    most_points: Tensor  # (parents,)
 
 
-class _Anatomy(NamedTuple):
-    """What the moves need to know about a parent."""
+class _Survey(NamedTuple):
+    """What the moves need to know about the parents."""
 
-    weighted: np.ndarray  # (orbits, equations): each orbit's part of the moments
-    lack: np.ndarray  # (equations,): what the moments lack
-    likeness: np.ndarray  # (orbits, orbits)
-    ease: np.ndarray  # (orbits,): the odds of being taken
-    menus: dict[Window, tuple[np.ndarray, np.ndarray]]  # moves, and their cumulative odds
-
-
-def draw(cumulative: np.ndarray, uniform: float | np.ndarray) -> np.ndarray:
-    """Indices with the given cumulative odds, from numbers in [0, 1)."""
-    return cumulative.searchsorted(uniform * cumulative[-1], side="right")
+    counts: Tensor  # (parents, types)
+    npts: Tensor  # (parents,)
+    slack: Tensor  # (parents, limits): how far each is from breaking each limit on its counts
+    parts: Tensor  # (parents, equations, orbits): each orbit's part of the moments
+    likeness: Tensor  # (parents, orbits, orbits)
+    removal_odds: Tensor  # (parents, orbits)
 
 
-class Mutator:
-    """Draws mutants whose decompositions meet the conditions. It expects log weights."""
+class Moves:
+    """Draws mutants whose decompositions meet the conditions. It expects log weights.
+
+    A move is a row of a table: the types of up to two orbits taken, and of up to two given.
+    """
 
     def __init__(self, moments: Moments, conditions: Conditions) -> None:
-        self.moments, self.conditions = moments, conditions
-        cell = moments.cell
-        types = range(len(cell.sizes))
-        bags = [
-            bag
-            for size in range(tuning.MOST_EXCHANGED + 1)
-            for bag in itertools.combinations_with_replacement(types[::-1], size)
-        ]
-        self._moves = list(itertools.product(bags, bags))[1:]
-        self._taken, given = np.array(
-            [[[bag.count(kind) for kind in types] for bag in move] for move in self._moves]
-        ).transpose(1, 0, 2)
-        self._change = given - self._taken
-        self._growth = self._change @ cell.sizes
-        saving = -self._growth * cell.unknowns[-1] / cell.sizes[-1]
-        self._prior = tuning.COMPLEXITY ** (self._taken + given).sum(1)
-        self._prior *= np.exp(tuning.GREED * saving.clip(-4, 1.5))
-        self._allowed = lru_cache(maxsize=1024)(self._list_allowed)
-        self._anatomies: WeakKeyDictionary[Candidate, _Anatomy] = WeakKeyDictionary()
-        self._atoms = [self._make_atoms(kind) for kind in types]
+        self.moments, self.equations, types = moments, conditions.equations, moments.types
+        self._free_theta = tuning.free_theta(types.cell, self.equations)
+        self._sizes = on_device(types.sizes, moments)
+        self._unknowns = on_device(types.unknowns, moments)
+        # The limits are `counts @ matrix >= bounds`: the conditions, the caps, and the floors.
+        identity = np.eye(len(types), dtype=int)
+        free = identity[:, types.free]
+        matrix = np.hstack([conditions.supply.T, -free, free])
+        bounds = np.concatenate([conditions.demand, -conditions.caps @ free, 0 * free[0]])
+        self._matrix, self._bounds = on_device(matrix, moments), on_device(bounds, moments)
+        self._removable = on_device(types.free, moments) > 0
+
+        options = [*reversed(conditions.order), NO_ORBIT]
+        pairs = np.array(list(itertools.combinations_with_replacement(options, 2)))
+        bags = (pairs[..., None] == np.arange(len(types))).sum(1)
+        taken, given = np.indices((len(pairs), len(pairs))).reshape(2, -1)
+        growth = (bags[given] - bags[taken]) @ types.sizes
+        touched = (bags[given] + bags[taken]).sum(1)
+        useful = (touched > 0) & (growth <= types.sizes.max())
+        taken, given, growth, touched = (x[useful] for x in (taken, given, growth, touched))
+        change = (bags[given] - bags[taken]) @ matrix
+        change[:, -free.shape[1] :] = -bags[taken] @ free  # only what is there can be taken
+        saving = -growth / tuning.points_per_unknown(types.cell)
+        prior = tuning.COMPLEXITY**touched * np.exp(tuning.GREED * saving.clip(-4, 1.5))
+        self._table = torch.from_numpy(np.hstack([pairs[taken], pairs[given]])).to(moments.device)
+        self._change = torch.from_numpy(change.T.copy()).to(moments.device, torch.int8)
+        self._taken = on_device(bags[taken].T, moments)
+        self._growth, self._prior = on_device(growth, moments), on_device(prior, moments)
+        self._make_atoms(max(conditions.order) + 1)
+
+    def _make_atoms(self, ntypes: int) -> None:
+        """Random orbits of the first `ntypes` types, from which new ones are picked."""
+        moments = self.moments
+        count = int(np.clip(tuning.ATOMS * self.equations, *tuning.ATOMS_RANGE))
+        draws = Draws([0], moments.device, moments.dtype)
+        state = draws.theta(ntypes, 1 + moments.cell.dim, count)
+        atom_kinds = torch.arange(ntypes, device=moments.device)[:, None]
+        values = columns(moments, Candidates(atom_kinds.expand(-1, count), state))
+        lengths = values.square().sum(1).sqrt_().clamp_min_(0.03)
+        state[:, 0] = lengths
+        self._atoms = state.mT.flatten(0, 1)  # (types * count, 1 + dim): the length of ψ, and θ
+        self._directions = (values / lengths[:, None]).mT.flatten(0, 1)
+        self._atoms_a_type, self._atom_numbers = count, torch.arange(count, device=moments.device)
 
     def mutate(
-        self, parents: Sequence[Candidate], window: Window, rng: np.random.Generator
-    ) -> list[Candidate]:
-        """A mutant of each parent that has one within the window."""
-        self._dissect([p for p in dict.fromkeys(parents) if p not in self._anatomies])
-        mutants = []
-        for parent in parents:
-            parent.tries += 1
-            mutant = self._thin(parent, window.low, rng) or self._exchange(parent, window, rng)
-            if mutant:
-                mutants.append(mutant)
-        return mutants
+        self, parents: Parents, fewest_points: int, thinning: bool, draws: Draws
+    ) -> Candidates:
+        """A mutant of each parent. One that has no move left gets a mutant without orbits."""
+        kinds, state = parents.candidates
+        survey = self._survey(parents.candidates)
+        move, possible = self._choose_moves(parents, survey, fewest_points, draws)
+        taken = self._take(kinds, move[:, :2], survey, draws)
+        given = move[:, 2:]
+        added = self._give(parents.exact, move, taken, survey, draws)
+        if thinning:
+            dropped = self._thin(parents, survey, fewest_points, draws)
+            thinned = dropped.any(1, keepdim=True)
+            taken, possible = torch.where(thinned, dropped, taken), possible | thinned
+            given = given.masked_fill(thinned, -1)
+        kinds = torch.cat([kinds.masked_fill(taken, -1), given.clamp_min(-1)], 1)
+        state = torch.cat([state, added], 2)
+        state[:, 1:].clamp_(-self._free_theta, self._free_theta)
+        return Candidates(kinds.masked_fill_(~possible, -1), state).packed()
 
-    def _make_atoms(self, kind: int) -> _Atoms:
-        cell = self.moments.cell
-        number = tuning.ATOMS * (int(self.conditions.caps[kind]) + 2)
-        number = min(number, MOST_ATOM_VALUES // self.conditions.equations)
-        number = number if cell.orbit_types[kind].nparams else 1
-        theta = random_theta(np.random.default_rng(kind), cell.dim, number)
-        values = columns(self.moments, np.full(number, kind), theta)
-        lengths = np.linalg.norm(values, axis=1)
-        return _Atoms(theta, (values / lengths[:, None]).astype(np.float32), lengths)
+    def _survey(self, parents: Candidates) -> _Survey:
+        values = columns(self.moments, parents).contiguous()
+        present, shares = parents.kinds >= 0, parents.state[:, 0].exp()
+        products = torch.bmm(values.mT, values)
+        squares = products.diagonal(dim1=1, dim2=2).clamp_min(1e-6)
+        inverse = squares.rsqrt()
+        likeness = products.mul_(inverse[:, None]).mul_(inverse[:, :, None])
+        likeness.diagonal(dim1=1, dim2=2).zero_()
+        apart = (1.0001 - likeness.amax(2).square_()).clamp_min_(1e-4).sqrt_()
+        significance = (shares * squares).mul_(apart).mul_(present)
+        mean = significance.sum(1, keepdim=True) / present.sum(1, keepdim=True)
+        odds = (significance / mean).add_(0.05).log_().mul_(-tuning.LIGHTNESS).exp_().mul_(present)
+        counts = count_types(parents.kinds, self.moments)
+        # A limit that a parent breaks already, as a product rule may, just must not get worse.
+        slack = (counts @ self._matrix - self._bounds).clamp_min_(0)
+        parts = values.mul_(shares[:, None])
+        return _Survey(counts, counts @ self._sizes, slack, parts, likeness, odds.nan_to_num_())
 
-    def _list_allowed(self, counts: tuple[int, ...]) -> np.ndarray:
-        possible = (self._taken <= counts).all(1)
-        return np.flatnonzero(possible & self.conditions.hold(counts + self._change, counts))
+    def _choose_moves(
+        self, parents: Parents, survey: _Survey, fewest_points: int, draws: Draws
+    ) -> tuple[Tensor, Tensor]:
+        """A row of the table for each parent, and whether it had any to choose from."""
+        slack = survey.slack.clamp_max(AMPLE).to(torch.int8)
+        allowed = (slack[:, :, None] + self._change).amin(1) >= 0
+        npts = survey.npts[:, None] + self._growth
+        allowed &= (npts >= fewest_points) & (npts <= parents.most_points[:, None])
+        by_type = survey.counts.new_full((len(slack), survey.counts.shape[1] + 1), 1e-9)
+        by_type.scatter_add_(1, parents.candidates.kinds + 1, survey.removal_odds)
+        by_type = by_type.div_(by_type.amax(1, keepdim=True))[:, 1:].log()
+        odds = (by_type.mul_(tuning.TYPE_LIGHTNESS) @ self._taken).exp_().mul_(self._prior)
+        odds = torch.where(npts <= parents.goal[:, None], odds, odds * tuning.NO_RECORD)
+        no_saving = parents.exact[:, None] & (self._growth >= 0)
+        odds = torch.where(no_saving, odds * tuning.NO_SAVING, odds).mul_(allowed)
+        return self._table[draws.pick(odds)[:, 0]], odds.sum(1, keepdim=True) > 0
 
-    def _dissect(self, parents: Sequence[Candidate]) -> None:
-        if not parents:
-            return
-        state = np.hstack([p.state for p in parents])
-        values = columns(self.moments, np.concatenate([p.kinds for p in parents]), state[1:])
-        lengths, shares = np.linalg.norm(values, axis=1), np.exp(state[0])
-        directions, weighted = values / lengths[:, None], values * shares[:, None]
-        end = 0
-        for parent in parents:
-            rows = slice(end, end := end + len(parent.kinds))
-            likeness = directions[rows] @ directions[rows].T
-            np.fill_diagonal(likeness, 0)
-            significance = shares[rows] * lengths[rows] ** 2
-            significance *= np.sqrt(1.0001 - likeness.max(1) ** 2)
-            ease = (significance / significance.mean() + 0.05) ** -tuning.LIGHTNESS
-            lack = -weighted[rows].sum(0)
-            lack[0] += 1
-            self._anatomies[parent] = _Anatomy(weighted[rows].copy(), lack, likeness, ease, {})
+    def _take(self, kinds: Tensor, wanted: Tensor, survey: _Survey, draws: Draws) -> Tensor:
+        """A mask of light orbits that lie together and have the `wanted` types (parents, 2)."""
+        odds = (kinds[:, None] == wanted[:, :, None]) * survey.removal_odds[:, None]
+        of_first, of_second = draws.race(odds).unbind(1)
+        first = of_first.argmax(1, keepdim=True)
+        beside = survey.likeness.gather(1, first[:, None].expand(-1, 1, kinds.shape[1]))[:, 0]
+        keys = beside.mul_(tuning.NEIGHBOURLINESS).exp_().mul_(of_second).scatter_(1, first, 0)
+        real_first, real_second = (wanted >= 0).split_with_sizes((1, 1), 1)
+        taken = torch.zeros_like(kinds, dtype=torch.bool)
+        taken.scatter_(1, keys.argmax(1, keepdim=True), real_second)
+        return taken.scatter_(1, first, real_first)
 
-    def _thin(self, parent: Candidate, low: int, rng: np.random.Generator) -> Candidate | None:
-        """Drop many light orbits at once, while unknowns are plentiful."""
-        cell, conditions = parent.cell, self.conditions
-        budget = tuning.THINNING * (cell.unknowns @ parent.counts - conditions.equations)
-        if not parent.exact or budget <= cell.unknowns[-1] or rng.random() > tuning.THINNING_SHARE:
-            return None
-        budget *= 2 * rng.random() / (1 + parent.tries / tuning.FRESH_TRIES)
-        odds = (
-            self._anatomies[parent].ease
-            * (cell.sizes / cell.unknowns)[parent.kinds] ** tuning.THINNING_THRIFT
+    def _give(
+        self, exact: Tensor, move: Tensor, taken: Tensor, survey: _Survey, draws: Draws
+    ) -> Tensor:
+        """The state (parents, 1 + dim, 2) of the orbits given.
+
+        An orbit is the heir of those taken, resembles what a near miss lacks, or is random.
+        """
+        given, coins = move[:, 2:], draws.uniform(2, move.shape[0], 2)
+        new_type = (given[:, :, None] != move[:, None, :2]).all(2) & (move[:, :1] >= 0)
+        heirs = new_type & (coins[0] < tuning.HEIR)
+        guided = heirs | (~exact[:, None] & (coins[1] < tuning.GUIDED))
+        noise = torch.where(heirs, tuning.HEIR_NOISE, tuning.GUIDED_NOISE)[:, :, None]
+        luck = draws.uniform(*given.shape, self._atoms_a_type).log_().neg_().log_().mul_(noise)
+        atoms = given.clamp_min(0)[:, :, None] * self._atoms_a_type + self._atom_numbers
+
+        gap = (survey.parts * taken[:, None]).sum(2)
+        lack = self.moments.integrals - survey.parts.sum(2)
+        states = []
+        for k in range(2):
+            heir, own = heirs[:, k : k + 1], atoms[:, k]
+            overlaps = (torch.where(heir, gap, lack) @ self._directions.T).gather(1, own)
+            scale = guided[:, k : k + 1] / overlaps.amax(1, keepdim=True).abs_().add_(1e-9)
+            place = (overlaps * scale).sub_(luck[:, k]).argmax(1, keepdim=True)
+            atom, overlap = own.gather(1, place)[:, 0], overlaps.gather(1, place).mul_(heir)
+            # The first heir leaves some of the gap for a second.
+            gap = gap.addcmul_(self._directions.index_select(0, atom), overlap, value=-tuning.HEIR)
+            state = self._atoms.index_select(0, atom)
+            length = state[:, :1]
+            torch.log(torch.maximum(overlap, tuning.GROWN_WEIGHT / length) / length, out=length)
+            states.append(state)
+        return torch.stack(states, 2)
+
+    def _thin(self, parents: Parents, survey: _Survey, fewest_points: int, draws: Draws) -> Tensor:
+        """A mask of many light orbits to drop at once, for rules with unknowns to spare."""
+        kinds, coins = parents.candidates.kinds, draws.uniform(2, len(survey.npts))
+        spare = survey.counts @ self._unknowns - self.equations
+        plenty = parents.exact & (spare >= tuning.THINNING_SPARE)
+        budget = (
+            2 * tuning.THINNING * spare * coins[0] / (1 + parents.tries / tuning.THINNING_TRIES)
         )
-        counts, kept = np.array(parent.counts), np.ones(len(odds), dtype=bool)
-        for orbit in np.argsort(rng.exponential(size=len(odds)) / odds):
-            kind = parent.kinds[orbit]
-            counts[kind] -= 1
-            if counts @ cell.sizes < low or not conditions.hold(counts, parent.counts):
-                counts[kind] += 1
-                continue
-            kept[orbit] = False
-            if (budget := budget - cell.unknowns[kind]) <= 0:
-                break
-        if kept.all():
-            return None
-        return Candidate(cell, parent.kinds[kept], parent.state[:, kept], parent.origin)
-
-    def _menu(self, parent: Candidate, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        anatomy = self._anatomies[parent]
-        if window not in anatomy.menus:
-            moves = self._allowed(parent.counts)
-            npts = parent.npts + self._growth[moves]
-            fits = (npts >= window.low) & (npts <= (window.high if parent.exact else window.goal))
-            moves, npts = moves[fits], npts[fits]
-            ease = np.bincount(parent.kinds, anatomy.ease, len(parent.counts)) + 1e-9
-            odds = np.exp(self._taken[moves] @ np.log(ease / ease.max()) * tuning.TYPE_LIGHTNESS)
-            odds *= self._prior[moves] * np.where(npts <= window.goal, 1, tuning.NO_RECORD)
-            if parent.exact:
-                odds *= np.where(npts < parent.npts, 1, tuning.NO_SAVING)
-            anatomy.menus.clear()
-            anatomy.menus[window] = moves, odds.cumsum()
-        return anatomy.menus[window]
-
-    def _exchange(
-        self, parent: Candidate, window: Window, rng: np.random.Generator
-    ) -> Candidate | None:
-        """Take a few light orbits that lie together, and give a few."""
-        anatomy, (moves, odds) = self._anatomies[parent], self._menu(parent, window)
-        if not len(moves):
-            return None
-        taken, given = self._moves[moves[draw(odds, rng.random())]]
-        kept = np.ones(len(parent.kinds), dtype=bool)
-        ease, gap = anatomy.ease, np.zeros_like(anatomy.lack)
-        for kind in taken:
-            orbit = draw((ease * (kept & (parent.kinds == kind))).cumsum(), rng.random())
-            kept[orbit] = False
-            gap += anatomy.weighted[orbit]
-            ease = ease * np.exp(tuning.NEIGHBOURLINESS * anatomy.likeness[orbit])
-
-        kinds = np.concatenate([parent.kinds[kept], np.array(given, dtype=int)])
-        state = np.empty((len(parent.state), len(kinds)))
-        state[:, : len(kinds) - len(given)] = parent.state[:, kept]
-        for place, kind in enumerate(given, len(kinds) - len(given)):
-            atoms, overlap = self._atoms[kind], 0.0
-            if taken and kind not in taken and rng.random() < tuning.HEIR:
-                atom, overlap = _most_alike(atoms, gap, tuning.HEIR_NOISE, rng)
-                gap -= tuning.HEIR * overlap * atoms.directions[atom]  # leaves some for a second
-            elif not parent.exact and rng.random() < tuning.GUIDED:
-                atom, _ = _most_alike(atoms, anatomy.lack, tuning.GUIDED_NOISE, rng)
-            else:
-                atom = int(rng.integers(len(atoms.lengths)))
-            length = atoms.lengths[atom]
-            state[0, place] = np.log(max(overlap, tuning.GROWN_WEIGHT / length) / length)
-            state[1:, place] = atoms.theta[:, atom]
-        state[1:].clip(-tuning.FREE_THETA, tuning.FREE_THETA, out=state[1:])
-        return Candidate(parent.cell, kinds, state, parent.origin)
-
-
-def _most_alike(
-    atoms: _Atoms, moments: np.ndarray, noise: float, rng: np.random.Generator
-) -> tuple[int, float]:
-    overlaps = atoms.directions @ moments.astype(np.float32)
-    atom = int((overlaps + noise * abs(overlaps.max()) * rng.gumbel(size=len(overlaps))).argmax())
-    return atom, float(overlaps[atom])
+        budget = budget * (plenty & (coins[1] < tuning.THINNING_SHARE))
+        spared = (survey.slack[:, None] >= self._matrix).all(2) & self._removable
+        thrift = spared * (self._sizes / self._unknowns) ** tuning.THINNING_THRIFT
+        kinds = kinds.clamp_min(0)
+        keys = draws.race(survey.removal_odds * thrift.gather(1, kinds))
+        keys, order = keys.topk(max(kinds.shape[1] // 3, 1), 1)
+        kinds = kinds.gather(1, order)
+        unknowns = self._unknowns[kinds]
+        fits = (keys > 0) & (unknowns.cumsum(1) - unknowns < budget[:, None])
+        fits &= (self._matrix[kinds].cumsum(1) <= survey.slack[:, None]).all(2)
+        fits &= survey.npts[:, None] - self._sizes[kinds].cumsum(1) >= fewest_points
+        return torch.zeros_like(survey.removal_odds, dtype=torch.bool).scatter_(1, order, fits)

@@ -1,15 +1,30 @@
 """What a search is asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import lru_cache
 from math import isfinite
 from numbers import Real
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.spaces import facet_degree
+from torchquad_sym.search.consistency import Conditions, get_conditions
+from torchquad_sym.solver.orbit_types import OrbitTypes, Point, get_types
+
+if TYPE_CHECKING:
+    import torch
+
+    from torchquad_sym.solver.residuals import Moments
+    from torchquad_sym.solver.span import Span
 
 DEFAULT_MARGIN = 1e-3
 WEIGHTS = ("auto", "lstsq")
 RANKINGS = ("truncation", "margin", "condition")
+NO_DEGREE = -1  # of a problem that asks for a user's functions and no polynomials
+_DESIGN = ("facets", "orbits", "pins", "span")
+
+Form = TypeVar("Form", bound="Moments")
 
 
 @dataclass(frozen=True)
@@ -26,10 +41,88 @@ class Problem:
     allow_boundary: bool = False
     rank_by: str = "truncation"
     margin: float = DEFAULT_MARGIN
+    facets: str | None = None  # the family of the rule on each facet
+    orbits: tuple[tuple[str, int], ...] = ()  # the boundary orbits, by name and count
+    pins: tuple[Point, ...] = ()  # one point of each pinned orbit
+    span: "Span | None" = None  # a user's functions
 
     @property
     def cell(self) -> Cell:
         return get_cell(self.shape)
+
+    @property
+    def ordinary(self) -> bool:
+        """Whether it asks for total degree with the cell's own orbit types, and no more."""
+        return not any(getattr(self, name) for name in _DESIGN)
+
+    @property
+    def claims(self) -> dict[str, Any]:
+        """What its rules say of themselves, as arguments of `Rule`.
+
+        Polynomials that are integrated against a user's weight give a rule no degree.
+        """
+        plain = self.degree != NO_DEGREE and not (self.span and self.span.weighted)
+        space = "custom" if self.span else "total"
+        return {"degree": self.degree if plain else None, "space": space, "facets": self.facets}
+
+    @property
+    def demand(self) -> str:
+        """What a rule must integrate, as part of a sentence."""
+        parts = [f"at degree {self.degree}"] * (self.degree != NO_DEGREE)
+        parts += [f"for {self.span.name}"] if self.span else []
+        return " ".join(parts + [f"with {self.facets} facets"] * bool(self.facets))
+
+    @property
+    def mass(self) -> float:
+        """The share of the volume that the solver's shares of 1 stand for."""
+        return self.span.mass if self.span else 1.0
+
+    @property
+    def noise(self) -> float:
+        """The residual that rounding alone can leave in float64, where that matters."""
+        return self.span.noise if self.span else 0.0
+
+    @property
+    def types(self) -> OrbitTypes:
+        if not (self.facets or self.orbits or self.pins):
+            return get_types(self.cell)
+        on_facets = facet_degree(self.cell, self.degree)
+        return get_types(self.cell, self.facets, on_facets, self.orbits, self.pins)
+
+    @property
+    def conditions(self) -> Conditions:
+        return get_conditions(self.cell, self.degree) if self.ordinary else _conditions(self)
+
+    def moments(self, form: type[Form], device: "torch.device", dtype: "torch.dtype") -> Form:
+        """The equations, with the weights in a `form` such as `LogWeights`."""
+        cell, boundary = self.cell, self.allow_boundary
+        return form(
+            cell, self.degree, device, boundary, dtype=dtype, types=self.types, span=self.span
+        )
+
+    def key(self) -> dict[str, Any]:
+        """What a store finds the search by. Unused parts of a design are left out of it."""
+        key = {field.name: getattr(self, field.name) for field in fields(self)}
+        key["span"] = self.span and {"name": self.span.name, "digest": self.span.digest}
+        return {name: value for name, value in key.items() if value or name not in _DESIGN}
+
+
+@lru_cache(maxsize=128)
+def _conditions(problem: Problem) -> Conditions:
+    import torch
+
+    from torchquad_sym.search.sampled_ranks import sampled_conditions
+    from torchquad_sym.solver.residuals import Moments
+
+    with torch.inference_mode(False), torch.no_grad():
+        return sampled_conditions(problem.moments(Moments, torch.device("cpu"), torch.float64))
+
+
+def describe_design(key: dict[str, Any]) -> str:
+    """What `Problem.key` asks for besides a degree, a count and facets, or "" if nothing."""
+    parts = [f"space {key['span']['name']}"] if "span" in key else []
+    parts += [f"{len(key['pins'])} pinned"] if "pins" in key else []
+    return ", ".join(parts + [f"{name}={count}" for name, count in key.get("orbits", ())])
 
 
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:

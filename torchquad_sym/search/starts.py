@@ -1,98 +1,98 @@
-"""Where a search begins."""
-
-from collections.abc import Sequence
+"""Where a descent begins: random orbits, alone or added to a given rule."""
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchquad_sym.search import tuning
-from torchquad_sym.search.candidate import Candidate
+from torchquad_sym.search.candidates import Candidates, columns, count_types, on_device
 from torchquad_sym.search.consistency import Conditions
-from torchquad_sym.solver.conversion import Solution, random_theta
+from torchquad_sym.search.draws import Draws
 from torchquad_sym.solver.residuals import Moments
 
-CHUNK = 2**22  # basis values at a time
+SIZES_TRIED = 160  # for each start, from one more orbit to all that the caps allow
 
 
-def columns(moments: Moments, kinds: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """ψ at orbits of types (orbits,) and θ (dim, orbits): (orbits, equations)."""
-    chart, basis = moments.chart, moments.basis
-    selected = chart.select(torch.as_tensor(kinds, device=chart.device))
-    coordinates = chart.coordinates(selected, torch.as_tensor(theta, device=chart.device))
-    parts = coordinates.split(CHUNK // basis.terms, 1)
-    return torch.cat([basis.values(part).T for part in parts]).cpu().numpy()
+class Starts:
+    """Draws decompositions that have unknowns to spare, and places their orbits at random."""
 
-
-def _random_orbits(
-    moments: Moments, counts: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Types, θ and 1/Σψ² of random orbits, for each row of counts in turn."""
-    kinds = np.repeat(np.arange(counts.size) % counts.shape[-1], counts.ravel())
-    theta = random_theta(rng, moments.cell.dim, len(kinds))
-    return kinds, theta, 1 / np.square(columns(moments, kinds, theta)).sum(1)
-
-
-def random_starts(
-    moments: Moments, decompositions: np.ndarray, rng: np.random.Generator
-) -> list[Candidate]:
-    """Random orbits for each row of counts, with shares in proportion to 1/Σψ²."""
-    kinds, theta, shares = _random_orbits(moments, decompositions, rng)
-    lengths = decompositions.sum(1)
-    firsts = np.cumsum(lengths) - lengths
-    shares /= np.repeat(np.add.reduceat(shares, firsts), lengths)
-    state = np.vstack([moments.encode(shares), theta])
-    return [
-        Candidate(moments.cell, kinds[a : a + n], state[:, a : a + n], "random")
-        for a, n in zip(firsts.tolist(), lengths.tolist())
-    ]
-
-
-def oversized(
-    conditions: Conditions,
-    excess: float,
-    thrift: float,
-    npts: int,
-    rng: np.random.Generator,
-    base: Sequence[int] | None = None,
-) -> np.ndarray:
-    """Counts that meet the conditions with `excess` unknowns an equation, and `npts` or more.
-
-    Orbits are added to `base`, as far as the caps allow. Types with a high rank are favoured, and
-    so are those with few points an unknown, the more so the higher `thrift` is.
-    """
-    cell, caps = conditions.cell, conditions.caps
-    if base is None:
-        needed = conditions.completed(0 * caps[None], len(caps))[0]
-        counts = np.minimum(
-            (needed * tuning.NEEDED_SHARE + rng.random(len(caps))).astype(int), caps
+    def __init__(self, moments: Moments, conditions: Conditions) -> None:
+        self.moments, self.equations = moments, conditions.equations
+        types = moments.types
+        self._sizes = on_device(types.sizes, moments)
+        self._unknowns = on_device(types.unknowns, moments)
+        self._required = on_device(types.required, moments)
+        self._caps = on_device(conditions.caps, moments)
+        self._needed = on_device(conditions.completed(types.required[None])[0], moments)
+        self._supply = on_device(conditions.supply.T, moments)
+        self._demand = on_device(conditions.demand, moments)
+        # For each type, general ones first: the orbits of it that make up for a lacking unknown.
+        self._remedies = [
+            (
+                kind,
+                on_device(
+                    conditions.decided_by(kind) / conditions.supply[:, kind].clip(1), moments
+                ),
+            )
+            for kind in reversed(conditions.order)
+            if conditions.decided_by(kind).any()
+        ]
+        self._amounts = on_device(
+            np.geomspace(0.2, 20 * conditions.caps.sum(), SIZES_TRIED), moments
         )
-    else:
-        counts = np.minimum(base, caps)
-    favour = caps * (cell.unknowns / cell.sizes) ** thrift
-    while (odds := favour * (counts < caps)).any():
-        lacking = excess * conditions.equations - counts @ cell.unknowns
-        unmet = conditions.supply[conditions.supply @ counts < conditions.demand]
-        if lacking <= 0 and len(unmet):  # the most exacting: what it adds serves the others too
-            odds = odds * (unmet[-1] > 0)
-        elif lacking <= 0 and counts @ cell.sizes >= npts:
-            break
-        added = rng.multinomial(1 + max(int(lacking), 0) // 12, odds / odds.sum())
-        counts = np.minimum(counts + added, caps)
-    return counts
 
+    def as_given(self, base: Candidates) -> Tensor:
+        """The counts (starts, types) of each base, with the orbits that every rule must have."""
+        return torch.maximum(count_types(base.kinds, self.moments), self._required)
 
-def given_start(moments: Moments, solution: Solution, origin: str) -> Candidate:
-    state = np.vstack([moments.encode(solution.state[0]), solution.state[1:]])
-    return Candidate(moments.cell, solution.kinds, state, origin)
+    def oversized(
+        self, base: Candidates, excess: Tensor, thrift: Tensor, fewest_points: int, draws: Draws
+    ) -> Tensor:
+        """Counts (starts, types) that meet the conditions with `excess` unknowns an equation.
 
+        Orbits are added to those of `base`. Types with a high rank are favoured, and so are those
+        with few points an unknown, the more so the higher `thrift` is. Many amounts are tried at
+        once, and the least that is enough is taken.
+        """
+        given = self.as_given(base)
+        from_nothing = (base.kinds[:, :1] < 0) * tuning.NEEDED_SHARE
+        floor = torch.maximum(given, from_nothing * self._needed)
+        favour = self._caps * (self._unknowns / self._sizes) ** thrift[:, None]
+        favour = favour / favour.sum(1, keepdim=True)
+        rounding = draws.uniform(*favour.shape)
+        counts = ((floor + rounding)[:, None] + self._amounts[:, None] * favour[:, None]).floor_()
+        caps = torch.maximum(self._caps, given)[:, None]
+        counts = torch.minimum(counts, caps)
+        for kind, remedy in self._remedies:
+            lacking = (self._demand - counts @ self._supply) * remedy
+            counts[..., kind] += lacking.amax(2).sub_(1e-3).ceil_().clamp_min_(0)
+            counts = torch.minimum(counts, caps)
+        enough = counts @ self._unknowns >= excess[:, None] * self.equations
+        enough &= counts @ self._sizes >= fewest_points
+        first = (~enough).sum(1).clamp_max_(SIZES_TRIED - 1)
+        return counts.gather(1, first[:, None, None].expand(-1, 1, counts.shape[2]))[:, 0]
 
-def grown_start(
-    moments: Moments, below: Candidate, counts: np.ndarray, rng: np.random.Generator
-) -> Candidate:
-    """A rule of a lower degree, with light random orbits added up to `counts`."""
-    if not (added := np.maximum(counts - below.counts, 0)).any():
-        return Candidate(moments.cell, below.kinds, below.state, below.origin)
-    kinds, theta, shares = _random_orbits(moments, added, rng)
-    state = np.vstack([moments.encode(tuning.GROWN_WEIGHT * shares), theta])
-    kinds, state = np.concatenate([below.kinds, kinds]), np.hstack([below.state, state])
-    return Candidate(moments.cell, kinds, state, below.origin)
+    def place(self, base: Candidates, counts: Tensor, draws: Draws) -> Candidates:
+        """Each base with random orbits added up to its row of `counts`.
+
+        A new orbit's share of the volume is in proportion to 1/Σψ², as in good rules. Beside the
+        orbits of a base it is light, and without a base the shares add up to the volume.
+        """
+        moments = self.moments
+        ends = (counts - count_types(base.kinds, moments)).cumsum(1)
+        width = max(int(ends[:, -1].max()), 1)  # a wait, but only while starts are being made
+        places = torch.arange(width, device=moments.device, dtype=moments.dtype)
+        kinds = torch.searchsorted(ends, places.repeat(len(ends), 1), right=True)
+        kinds.masked_fill_(kinds == len(moments.types), -1)
+        state = draws.theta(len(kinds), 1 + moments.cell.dim, width)
+        if moments.types.facet_degree is not None:  # the last θ of a boundary orbit is its weight
+            on_facet = on_device([*moments.types.weighted_on_facet, 0], moments)[kinds]
+            state[:, -1] *= 1 - 0.8 * on_facet
+        values = columns(moments, Candidates(kinds, state))
+        shares = values.square().sum(1).clamp_min_(1e-3).reciprocal_()
+        reached = ((values * shares[:, None]).sum(2) * moments.integrals).sum(1, keepdim=True)
+        scale = (moments.integrals.square().sum() / reached).nan_to_num_(1).clamp_(0.1, 100)
+        scale = torch.where(base.kinds[:, :1] < 0, scale, tuning.GROWN_WEIGHT)
+        state[:, 0] = moments.encode(shares * scale)
+        grown = Candidates(torch.cat([base.kinds, kinds], 1), torch.cat([base.state, state], 2))
+        return grown.packed()

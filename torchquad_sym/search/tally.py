@@ -39,3 +39,16 @@ class Tallies(dict[tuple[int, ...], Tally]):
         residuals = np.where(tried, residuals, hope).clip(PROMISING, None)
         odds = residuals**-2 * np.sqrt((1 + np.minimum(solved, 4)) / (4 + starts))
         return (1 - EVEN_SHARE) * odds / odds.sum() + EVEN_SHARE / len(odds)
+
+
+def tally_starts(history: np.ndarray) -> Tallies:
+    """From a row for each start: its counts, its residual, and 1 if it was solved."""
+    if not len(history):
+        return Tallies()
+    history = history[np.lexsort(history[:, :-2].T)]
+    counts = history[:, :-2].astype(int)
+    firsts = np.flatnonzero(np.diff(counts, axis=0, prepend=-1).any(1))
+    starts = np.diff(firsts, append=len(history)).tolist()
+    residuals = np.minimum.reduceat(history[:, -2], firsts).tolist()
+    solved = np.add.reduceat(history[:, -1], firsts).astype(int).tolist()
+    return Tallies(zip(map(tuple, counts[firsts].tolist()), map(Tally, starts, residuals, solved)))

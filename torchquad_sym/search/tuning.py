@@ -1,51 +1,100 @@
 """The search's tuned constants.
 
-They come from factorial experiments on all six cells, scored by the points reached in a fixed
-time. The optimum is broad: halving or doubling most of them changes little.
+They come from two-level factorial experiments on all six cells, scored by the points reached over
+time; `experiments/tune_search.py` runs one. The optimum is broad: halving or doubling most of them
+changes the speed by less than a tenth.
 """
 
-# Solving. A residual is looked at every PERIOD steps, which is the one wait for the device.
-PERIOD = 3
-WINDOW, GAIN = 2, 0.75  # a member goes on while WINDOW looks cut its residual to this part
-MOST_LOOKS = 40
-EXACT = 1e-9  # a smaller residual marks a solution while scouting; finishing has the last word
+from math import log
+
+import torch
+
+from torchquad_sym.rules.cells import Cell
+
+# Solving
+SOLVED = {torch.float32: 1e-4, torch.float64: 1e-9}  # finishing has the last word on a rule
+CONFIRMING_STEPS = 14  # in float64
+UNCONFIRMED = 0.05  # a rule with more spare unknowns than this part of the equations needs none
+STALLED = 1e-2  # the residual that a rule is given when float64 does not confirm it
+MOST_STEPS = 120
+# A member's pace is the fall of its log residual in a step, averaged with this memory. It is given
+# up below LEAST_PACE, which is scaled by its residual over USUAL_RESIDUAL to the power PACE_SLOPE.
+FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.3, 0.7, 0.04
+USUAL_RESIDUAL, PACE_SLOPE = 0.15, 0.45
 
 # Batches
-WIDTH_TIMES_EQUATIONS, NARROWEST, WIDEST = 2500, 4, 96  # on a CPU
-GPU_WIDENING = 32  # a guess, never timed
-DESCENT_NARROWING = 4  # while most mutants succeed, a wide batch repeats itself
-MEMORY_BUDGET = 2**28  # bytes a batch on a CPU; a GPU gives a quarter of what is free
+PERIODS = {100: 5, 250: 4, 10**9: 3}  # the steps of a round, for fewer than so many equations
+# A core solves WIDTH_SCALE / (seconds of a member's step)^WIDTH_POWER members at once.
+WIDTH_SCALE, WIDTH_POWER, CPU_WIDTHS = 0.1, 0.6, (2, 128)
+GPU_WIDTH = 4096  # a guess, never timed; `bench` finds a better one
+FEWEST_PLACES = 32  # on an island, in a batch that is wide enough for several
+NARROWEST = 0.4  # of an island's places, which it fills just after a gain
+WIDENING = 0.5  # places more for each candidate solved without a gain
+MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of what is free
 
 # Starts
-EXCESS_RANGE, EXCESS_RAMP = (1.15, 2.0), 200  # unknowns an equation; one more every RAMP equations
+EXCESS_RANGE, EXCESS_RAMP = (1.3, 1.65), 400  # unknowns an equation; one more every RAMP equations
+START_FAILURES = 100  # that double the unknowns of a start
 GROWN_EXCESS = 0.5  # of the spare unknowns of a random start, for a rule that is grown
-NEEDED_SHARE = 0.5  # of the orbits that the conditions call for, before random ones are added
-THRIFT_RANGE = (0.5, 4.5)  # a type is favoured by its unknowns a point, to a power drawn from this
-GROWN_WEIGHT = 0.3  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
+NEEDED_SHARE = 0.8  # of the orbits that the conditions call for, before random ones are added
+THRIFT_RANGE = (0.8, 3.8)  # a type is favoured by its unknowns a point, to a power drawn from this
+GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
 PRODUCT_SHARE = 0.3  # of starts from nothing, where the Gauss product rule is symmetric
 
 # Moves
-MOST_EXCHANGED = 2  # orbits taken, and orbits given, in one move
 COMPLEXITY = 0.4  # odds for each orbit that a move touches
 GREED = 0.5  # log-odds for the points of one unknown saved
-NO_RECORD = 0.05  # odds of a move that cannot give the pool's smallest rule
-NO_SAVING = 0.3  # odds of a move on an exact rule that saves no points
-LIGHTNESS = 1.6  # an orbit is taken with odds of its significance to minus this power
+NO_RECORD = 0.05  # odds of a move that cannot give the island's smallest rule
+NO_SAVING = 0.3  # odds of a move on a rule that saves no points
+LIGHTNESS = 2.2  # an orbit is taken with odds of its significance to minus this power
 TYPE_LIGHTNESS = 0.3  # and a type with the sum of those odds to this power
 NEIGHBOURLINESS = 4.0  # log-odds that a second orbit taken is just like the first
-HEIR, GUIDED = 0.7, 0.6  # a new orbit resembles those taken, or else what a near miss lacks
+HEIR, GUIDED = 0.8, 0.55  # a new orbit resembles those taken, or else what a near miss lacks
 HEIR_NOISE, GUIDED_NOISE = 0.05, 0.12
-ATOMS = 8  # random orbits to choose new ones from, for each that a type can use
-FREE_THETA = 3.0  # a mutant's orbits start no nearer the boundary than this
-THINNING, THINNING_SHARE = 0.12, 0.8  # mean part of the spare unknowns dropped at once; how often
+ATOMS, ATOMS_RANGE = 2, (48, 1024)  # random orbits of each type to choose from, an equation
+THINNING, THINNING_SHARE = 0.24, 0.8  # mean part of the spare unknowns dropped at once; how often
+THINNING_SPARE = 8  # unknowns that a rule must have to spare for that
+THINNING_TRIES = 10  # mutants of a parent after which half as much is dropped
 THINNING_THRIFT = 3  # an orbit is dropped the sooner by this power of its points an unknown
 
-# The pool
-EXACT_SIZE, NEAR_SIZE, PER_DECOMPOSITION = 40, 40, 6
-UPHILL = 0.02  # or half a general orbit, if that is more
-EXACT_TEMPERATURE = 0.5  # in the points of one unknown of a general orbit
-NEAR_TEMPERATURE = 0.35  # in the logarithm of the residual
-FRESH_TRIES = 10  # a parent's odds fall with the square of its mutants beyond about this many
-NEAR_SHARE, NEAR_ONSET = 0.55, 60  # of parents, reached after this many mutants without a gain
-PATIENCE = 4  # fruitless mutants an equation, after which a pool is set aside
-SHELF_TEMPERATURE = 0.7  # in the points of one unknown, for taking a pool up again
+# Pools
+RULE_SLOTS, MISS_SLOTS, PER_DECOMPOSITION = 24, 24, 6
+SAME = 0.02  # over the orbits: the relative difference of fingerprints that are one candidate's
+UPHILL, UPHILL_ORBITS = 0.02, 0.75  # a rule may exceed the best by this part, or general orbits
+RULE_TEMPERATURE = 0.45  # in the points of one unknown of a general orbit
+MISS_TEMPERATURE = 0.42  # in the logarithm of the residual
+FRESH_TRIES = 16  # a parent's odds fall with the square of its mutants beyond about this many
+MISS_SHARE, MISS_ONSET = 0.55, 60  # of parents, reached after this many mutants without a gain
+
+# Islands
+PATIENCE, LEAST_PATIENCE = 8, 60  # fruitless mutants an equation, and more, before one stalls
+ARCHIVE_SHARE = 0.5  # of the effort, for islands that have stalled before
+ARCHIVE_TEMPERATURE = 0.7  # in the points of one unknown, for taking one up again
+
+
+def points_per_unknown(cell: Cell) -> float:
+    """Of a general orbit: the unit in which point counts are compared."""
+    return float(cell.sizes[-1] / cell.unknowns[-1])
+
+
+def patience(equations: int) -> int:
+    return int(PATIENCE * equations + LEAST_PATIENCE)
+
+
+def start_excess(equations: int) -> float:
+    least, most = EXCESS_RANGE
+    return min(least + equations / EXCESS_RAMP, most)
+
+
+def free_theta(cell: Cell, equations: int) -> float:
+    """A mutant's orbits start no nearer the boundary than this, where they could hardly move.
+
+    The outermost points of a rule of degree q are about 1/q² inside, where θ is about log q.
+    """
+    polynomials = equations * len(cell.group)
+    return 0.3 + log(polynomials * (2 if cell.dim == 2 else 6)) / cell.dim
+
+
+def least_pace(residual: torch.Tensor, equations: int) -> torch.Tensor:
+    usual = USUAL_RESIDUAL * (40 / equations) ** 0.25
+    return (residual / usual).clamp_(0.2, 2).log_().mul_(PACE_SLOPE).exp_().mul_(LEAST_PACE)

@@ -10,7 +10,7 @@ The measure has total mass 1: the first function is the constant 1, and weights 
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchquad_sym.rules.cells import Cell
 
-BLOCK_ROWS = 24  # diagonal blocks are merged to this size, where a product is worth its overhead
+GROUP_TERMS = 28  # products that are formed and mixed at a time
 SAMPLES = 3  # points an unknown, in the collocation that finds the invariants
 
 
@@ -66,102 +66,139 @@ def _samples(cell: Cell, count: int, mirrors: Sequence[Callable]) -> np.ndarray:
     return np.divide(*cell.collapse(np.stack([point, *(m(*point) for m in mirrors)], -1)))
 
 
-class _Tables(NamedTuple):
-    factors: list[np.ndarray]  # for each axis, (terms, degree + 1)
-    section: list[np.ndarray]  # diagonal blocks from products in a and b to their invariants
-    layers: np.ndarray  # for each factor in c, the invariant of the section that it multiplies
-    solid: list[np.ndarray]  # diagonal blocks from those products to the basis; none if identity
+class _Level(NamedTuple):
+    """The functions of one total degree that a stage makes from those of the stage before."""
+
+    degree: int
+    inputs: np.ndarray  # (terms,): the earlier function in each product
+    factors: np.ndarray  # (terms, degree + 1): the Chebyshev coefficients of its other factor
+    mix: np.ndarray | None  # (functions, terms), or None if each product is invariant as it is
 
 
-@cache
-def _tables(cell: Cell, degree: int) -> _Tables:
-    def values(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.moveaxis(chebyshev.chebvander(x, degree) @ coefficients.T, -1, 0)
-
-    def steps(axis: int, top: int) -> range:
-        return range(0, top + 1, 2 if axis in cell.even_axes else 1)
-
-    # The section of degree d is made of the products with i + j = d.
-    probe = (0.3, 0.2, 0.1)[: cell.dim]
-    level = [m for m in cell.mirrors if tuple(m(*probe)[2:]) == probe[2:]]
-    a, b = _samples(cell, SAMPLES * degree + 8, level)[:2]
-    sections = {}
-    for d in range(degree + 1):
-        if pairs := [(i, d - i) for i in steps(0, d) if d - i in steps(1, d)]:
-            in_a = np.array([_factor(cell, 0, (), i, degree) for i, _ in pairs])
-            in_b = np.array([_factor(cell, 1, (i,), j, degree) for i, j in pairs])
-            if len(mix := _invariant_rows(values(in_a, a) * values(in_b, b))):
-                sections[d] = (in_a, in_b, mix)
-    *by_axis, section = map(list, zip(*sections.values()))
-    factors = [np.vstack(rows) for rows in by_axis]
-    if cell.dim == 2:
-        return _Tables(factors, section, np.zeros(0, dtype=int), [])
-
-    degrees = [d for d, (*_, mix) in sections.items() for _ in mix]
-    terms = sorted((d + k, s, k) for s, d in enumerate(degrees) for k in steps(2, degree - d))
-    totals, layers, _ = np.array(terms).T
-    factors.append(np.array([_factor(cell, 2, (0, t - k), k, degree) for t, _, k in terms]))
-    solid = []
-    if len(terms) > cell.equations(degree):
-        a, b, c = _samples(cell, SAMPLES * np.bincount(totals).max() + 8, cell.mirrors)
-        planes = np.concatenate(
-            [np.tensordot(m, values(f, a) * values(g, b), 1) for f, g, m in sections.values()]
-        )
-        for chosen in (totals == total for total in np.unique(totals)):
-            solid.append(_invariant_rows(planes[layers[chosen]] * values(factors[2][chosen], c)))
-    return _Tables(factors, section, layers, solid)
+def _evaluate(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.moveaxis(chebyshev.chebvander(x, coefficients.shape[1] - 1) @ coefficients.T, -1, 0)
 
 
-class _BlockDiagonal:
-    """A block-diagonal matrix that multiplies (..., columns, points) from the left."""
+def _products(level: _Level, earlier: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return earlier[level.inputs] * _evaluate(level.factors, x)
 
-    def __init__(self, blocks: Sequence[np.ndarray], device: torch.device) -> None:
-        groups: list[list[Tensor]] = [[]]
-        for block in blocks:
-            if sum(len(b) for b in groups[-1]) >= BLOCK_ROWS:
-                groups.append([])
-            groups[-1].append(torch.from_numpy(block))
-        self.blocks = [torch.block_diag(*group).to(device) for group in groups]
-        self.widths = [block.shape[1] for block in self.blocks]
 
-    def __matmul__(self, x: Tensor) -> Tensor:
-        parts = [
-            torch.bmm(block.expand(len(x), -1, -1), part)
-            for block, part in zip(self.blocks, x.split(self.widths, 1))
-        ]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+@lru_cache(maxsize=16)
+def _tables(cell: Cell, degree: int) -> tuple[np.ndarray, list[list[_Level]]]:
+    """The factors in the first coordinate, and the levels of a stage for each further one."""
+    steps = [2 if axis in cell.even_axes else 1 for axis in range(cell.dim)]
+    first = _factors(0, 0, degree)[:: steps[0]]
+    degrees, stages = np.arange(0, degree + 1, steps[0]), list[list[_Level]]()
+    for axis in range(1, cell.dim):
+        # The mirrors that leave the later coordinates alone are the symmetries of this stage.
+        probe = (0.3, 0.2, 0.1)[: cell.dim]
+        mirrors = [m for m in cell.mirrors if tuple(m(*probe)[axis + 1 :]) == probe[axis + 1 :]]
+        levels = []
+        for total in range(degree + 1):
+            inputs = np.flatnonzero((degrees <= total) & ((total - degrees) % steps[axis] == 0))
+            before = [(0,) * (axis - 1) + (d,) for d in degrees[inputs].tolist()]
+            factors = [_factor(cell, axis, b, total - b[-1], degree)[: total + 1] for b in before]
+            levels += [_Level(total, inputs, np.array(factors), None)] if factors else []
+        if axis == 1 or sum(len(level.inputs) for level in levels) > cell.equations(degree):
+            samples = _samples(cell, SAMPLES * len(levels[-1].inputs) + 8, mirrors)
+            earlier = _evaluate(first, samples[0])
+            for stage, x in zip(stages, samples[1:]):
+                earlier = np.vstack(
+                    [np.tensordot(v.mix, _products(v, earlier, x), 1) for v in stage]
+                )
+            mixes = [_invariant_rows(_products(v, earlier, samples[axis])) for v in levels]
+            levels = [v._replace(mix=mix) for v, mix in zip(levels, mixes) if len(mix)]
+        stages.append(levels)
+        degrees = np.repeat([v.degree for v in levels], [_height(v) for v in levels])
+    return first, stages
+
+
+def _height(level: _Level) -> int:
+    return len(level.inputs if level.mix is None else level.mix)
 
 
 class _Factors:
     """Polynomials in one coordinate and their derivatives, each distinct one computed once."""
 
-    def __init__(self, coefficients: np.ndarray, device: torch.device) -> None:
-        derivative = chebyshev.chebder(np.eye(coefficients.shape[1] + 1))[:, :-1].T
+    def __init__(self, coefficients: np.ndarray, like: Tensor) -> None:
+        self.orders = coefficients.shape[1]
+        derivative = chebyshev.chebder(np.eye(self.orders + 1))[:, :-1].T
         distinct, places = np.unique(coefficients, axis=0, return_inverse=True)
         repeats = 2 * len(distinct) < len(coefficients)
         rows = distinct if repeats else coefficients
-        self.matrix = torch.from_numpy(np.stack([rows, rows @ derivative])).to(device)
-        self.places = torch.from_numpy(places.ravel()).to(device) if repeats else None
+        self.matrix = torch.from_numpy(rows).to(like)
+        self.both = torch.from_numpy(np.stack([rows, rows @ derivative], 1)).flatten(0, 1).to(like)
+        self.places = torch.from_numpy(places.ravel()).to(like.device) if repeats else None
 
-    def at(self, table: Tensor, orders: int) -> Tensor:
-        """(orders, factors, points) from a Chebyshev table: values, then derivatives if 2."""
-        rows = (self.matrix[:orders].flatten(0, 1) @ table).view(orders, -1, table.shape[1])
-        return rows if self.places is None else rows.index_select(1, self.places)
+    def values(self, table: Tensor) -> Tensor:
+        """(factors, points) from a table of Chebyshev polynomials."""
+        return _pick(self.matrix @ table[: self.orders], self.places)
+
+    def with_slopes(self, table: Tensor) -> Tensor:
+        """(factors, 2, points): the values, and the derivatives."""
+        return _pick((self.both @ table[: self.orders]).view(-1, 2, table.shape[1]), self.places)
+
+
+def _pick(rows: Tensor, index: Tensor | slice | None) -> Tensor:
+    if isinstance(index, Tensor):  # torch copies whole rows quickly only from a matrix
+        return rows.flatten(1).index_select(0, index).view(-1, *rows.shape[1:])
+    return rows if index is None else rows[index]
+
+
+class _Group:
+    """Neighbouring levels of a stage: enough to be worth the overhead, and few to stay in cache."""
+
+    def __init__(self, levels: Sequence[_Level], like: Tensor) -> None:
+        top = levels[-1].degree
+        factors = [np.pad(level.factors, ((0, 0), (0, top - level.degree))) for level in levels]
+        self.factors = _Factors(np.vstack(factors), like)
+        inputs = np.concatenate([level.inputs for level in levels])
+        leading = np.array_equal(inputs, np.arange(len(inputs)))
+        self.inputs = slice(len(inputs)) if leading else torch.from_numpy(inputs).to(like.device)
+        mixes = [torch.from_numpy(level.mix) for level in levels if level.mix is not None]
+        self.mix = torch.block_diag(*mixes).to(like) if mixes else None
+        self.height = sum(map(_height, levels))
+
+    def values(self, earlier: Tensor, table: Tensor) -> Tensor:
+        products = _pick(earlier, self.inputs) * self.factors.values(table)
+        return products if self.mix is None else self.mix @ products
+
+    def differentiate(self, earlier: Tensor, table: Tensor, out: Tensor) -> None:
+        """From values and k partial derivatives, (functions, 1 + k, points), to k + 1 of them."""
+        earlier = _pick(earlier, self.inputs)
+        value, slope = self.factors.with_slopes(table).split_with_sizes((1, 1), 1)
+        products = out if self.mix is None else out.new_empty(earlier.shape[0], *out.shape[1:])
+        old, new = products.split_with_sizes((earlier.shape[1], 1), 1)
+        torch.mul(earlier, value, out=old)
+        torch.mul(earlier[:, :1], slope, out=new)
+        if self.mix is not None:
+            torch.mm(self.mix, products.flatten(1), out=out.flatten(1))
+
+
+def _grouped(levels: Sequence[_Level], like: Tensor) -> list[_Group]:
+    """On a GPU, where launches cost more than memory traffic, the groups are larger."""
+    terms = sum(len(level.inputs) for level in levels)
+    enough = GROUP_TERMS * (1 if like.is_cpu else 8) * (4 if levels[0].mix is None else 1)
+    groups: list[list[_Level]] = [[]]
+    for level in reversed(levels):
+        held = sum(len(other.inputs) for other in groups[0])
+        if held >= enough and terms >= enough / 2:
+            groups.insert(0, [])
+        groups[0].insert(0, level)
+        terms -= len(level.inputs)
+    return [_Group(group, like) for group in groups]
 
 
 class Basis:
     """The `size` invariant polynomials of at most `degree`, lowest degree first."""
 
-    def __init__(self, cell: Cell, degree: int, device: torch.device) -> None:
-        tables = _tables(cell, degree)
-        self.size = cell.equations(degree)
-        self.terms = max(len(f) for f in tables.factors)
-        self._degree = degree
-        self._orders = torch.arange(degree + 1, dtype=torch.float64, device=device)[:, None]
-        self._factors = [_Factors(f, device) for f in tables.factors]
-        self._section = _BlockDiagonal(tables.section, device)
-        self._layers = torch.from_numpy(tables.layers).to(device)
-        self._solid = _BlockDiagonal(tables.solid, device) if tables.solid else None
+    def __init__(self, cell: Cell, degree: int, device: torch.device, dtype: torch.dtype) -> None:
+        first, stages = _tables(cell, degree)
+        self.size, self._degree = cell.equations(degree), degree
+        self._orders = like = torch.arange(degree + 1, dtype=dtype, device=device)[:, None]
+        self._first = _Factors(first, like)
+        self._stages = [_grouped(levels, like) for levels in stages]
+        self.terms = sum(len(level.inputs) for level in stages[-1]) if stages else self.size
 
     def values(self, coordinates: Tensor) -> Tensor:
         """The basis at collapsed coordinates (dim, points): (size, points).
@@ -171,40 +208,56 @@ class Basis:
         rows = [torch.ones_like(coordinates), coordinates]
         for _ in range(self._degree - 1):
             rows.append(2 * coordinates * rows[-1] - rows[-2])
-        table = torch.stack(rows[: self._degree + 1], 1)
-        a, b, *c = (f.at(t, 1)[0] for f, t in zip(self._factors, table))
-        values = self._section @ (a * b)[None]
-        if c:
-            values = values.index_select(1, self._layers) * c[0]
-        return (self._solid @ values if self._solid else values)[0]
+        return self._combine(torch.stack(rows[: self._degree + 1], 1))
+
+    def plain_values(self, coordinates: Tensor) -> Tensor:
+        """`values` in fewer operations, where no derivative is needed."""
+        return self._combine(self._chebyshev(coordinates))
+
+    def _chebyshev(self, coordinates: Tensor) -> Tensor:
+        return (coordinates.clamp(-1, 1).acos_()[:, None] * self._orders).cos_()
+
+    def _combine(self, tables: Tensor) -> Tensor:
+        first, *others = tables.unbind()
+        values = self._first.values(first)
+        for groups, table in zip(self._stages, others):
+            parts = [group.values(values, table) for group in groups]
+            values = torch.cat(parts) if len(parts) > 1 else parts[0]
+        return values
 
     def push(self, coordinates: Tensor, scale: Tensor, tangents: Tensor) -> Tensor:
         """The values and their forward-mode derivatives along several tangents in one pass.
 
         `coordinates` is (dim, points) and `tangents` is (count, dim, points). Returns
-        (1 + count, size, points), the values first, with each point's column times `scale`.
+        (size, 1 + count, points), the values first, with each point's column times `scale`.
         """
-        table = (coordinates.clamp(-1, 1).acos()[:, None] * self._orders).cos_()
-        table[0].mul_(scale)
-        a, b, *c = (f.at(t, 2) for f, t in zip(self._factors, table.unbind()))
-        products = a.new_empty((3, *a.shape[1:]))
-        torch.mul(a, b[0], out=products[:2])
-        torch.mul(a[0], b[1], out=products[2])
-        value, by_a, by_b = (self._section @ products).unbind()
-        along = tangents[:, :, None].unbind(1)
-        jet = value.new_empty((1 + len(tangents), *value.shape))
-        jet[0] = value
-        torch.mul(by_a, along[0], out=jet[1:]).addcmul_(by_b, along[1])
-        if not c:
-            return jet
-        jet = jet.index_select(1, self._layers)
-        by_c = c[0][1].mul_(jet[0])
-        jet.mul_(c[0][0])[1:].addcmul_(by_c, along[2])
-        return self._solid @ jet if self._solid else jet
+        first, *others = self._chebyshev(coordinates).unbind()
+        partials = self._first.with_slopes(first.mul_(scale))
+        for groups, table in zip(self._stages, others):
+            heights = [group.height for group in groups]
+            later = partials.new_empty(sum(heights), partials.shape[1] + 1, partials.shape[2])
+            for group, out in zip(groups, later.split_with_sizes(heights)):
+                group.differentiate(partials, table, out)
+            partials = later
+        value, *slopes = partials.split_with_sizes([1] * partials.shape[1], 1)
+        along = tangents.unbind(1)
+        jet = value.new_empty(self.size, 1 + tangents.shape[0], value.shape[2])
+        head, tail = jet.split_with_sizes((1, tangents.shape[0]), 1)
+        head.copy_(value)
+        torch.mul(slopes[0], along[0], out=tail)
+        for slope, direction in zip(slopes[1:], along[1:]):
+            tail.addcmul_(slope, direction)
+        return jet
 
 
 @lru_cache(maxsize=8)
-def get_basis(cell: Cell, degree: int, device: torch.device) -> Basis:
+def get_basis(
+    cell: Cell, degree: int, device: torch.device, dtype: torch.dtype = torch.float64
+) -> Basis:
     """A basis that is kept between calls, so that a worker builds it once."""
     with torch.inference_mode(False):
-        return Basis(cell, degree, device)
+        return Basis(cell, degree, device, dtype)
+
+
+class _BlockDiagonal:
+    """Layers that release 0.1.0 pickled whole name this class. They rebuild it as they load."""

@@ -9,7 +9,9 @@ import torch
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.orbits import classify
 from torchquad_sym.rules.rule import Rule, from_doubles, nearest_orbits
-from torchquad_sym.solver.chart import Chart
+from torchquad_sym.solver.chart import THETA_LIMIT, Chart
+from torchquad_sym.solver.orbit_types import FACET_MEASURE, SAME_POINT
+from torchquad_sym.solver.residuals import facet_ratio
 
 INSET = 0.02  # of the arcsine distribution's angle: a start on the boundary hardly moves
 
@@ -50,14 +52,35 @@ def random_theta(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
 
 
 def from_params(
-    chart: Chart, kinds: np.ndarray, params: np.ndarray, shares: np.ndarray
+    chart: Chart,
+    kinds: np.ndarray,
+    params: np.ndarray,
+    shares: np.ndarray,
+    facet_shares: np.ndarray | None = None,
 ) -> Solution:
-    """From the paper's parameters, padded to (orbits, dim). Points are moved into θ's range."""
+    """From the types' parameters, padded to (orbits, dim). Points are moved into θ's range."""
     box = np.full(params.shape, 0.5)
-    for kind, orbit_type in enumerate(chart.cell.orbit_types):
-        place = kinds == kind, slice(orbit_type.nparams)
-        box[place] = orbit_type.unbox(params[place])
-    return Solution(kinds, np.vstack([shares, chart.theta(box).T]))
+    for kind, offer in enumerate(chart.types.offers):
+        place = kinds == kind, slice(offer.type.nparams)
+        box[place] = offer.type.unbox(params[place])
+    theta = chart.theta(box).T
+    if facet_shares is not None and (weighted := chart.types.weighted_on_facet[kinds]).any():
+        ratios = facet_shares[weighted] / np.abs(shares[weighted]) / facet_ratio(chart.types)
+        theta[-1, weighted] = np.log(ratios.clip(np.exp(-THETA_LIMIT), np.exp(THETA_LIMIT)))
+    return Solution(kinds, np.vstack([shares, theta]))
+
+
+def from_points(
+    chart: Chart,
+    points: np.ndarray,
+    shares: np.ndarray,
+    tolerance: float,
+    facet_shares: np.ndarray | None = None,
+) -> Solution:
+    """The orbits of points (n, dim). Those within `tolerance` merge, and their shares add up."""
+    labels, kinds, params = chart.types.locate(points, tolerance)
+    facet_shares = None if facet_shares is None else np.bincount(labels, facet_shares)
+    return from_params(chart, kinds, params, np.bincount(labels, shares), facet_shares)
 
 
 def from_rule(chart: Chart, rule: Rule) -> Solution:
@@ -67,6 +90,12 @@ def from_rule(chart: Chart, rule: Rule) -> Solution:
         raise InputError(
             f"The {rule.npts} points of this rule are not fully symmetric, so it has no orbits."
         )
+    if not chart.types.free.all() or len(chart.types) > len(cell.sizes):
+        shares, facet_shares = rule.weights / float(cell.volume), rule.facet_weights
+        if facet_shares is not None:  # a node on several facets has its weight on each
+            touched = np.abs(cell.facets(*rule.points.T)) < SAME_POINT
+            facet_shares *= touched.mean(0) / FACET_MEASURE
+        return from_points(chart, rule.points, shares, SAME_POINT, facet_shares)
     orbits = fit[0].orbits
     kinds = np.array([orbit.kind for orbit in orbits])
     params = np.array([(*orbit.params, 0, 0, 0)[: cell.dim] for orbit in orbits], dtype=float)
@@ -82,12 +111,28 @@ def representatives(chart: Chart, solution: Solution) -> np.ndarray:
     return chart.points(kinds, theta).T.cpu().numpy()
 
 
+def shares_of_a_facet(chart: Chart, solution: Solution) -> np.ndarray:
+    """Each orbit's share of any one facet, where those are unknowns, and otherwise 0."""
+    ratios = facet_ratio(chart.types) * np.exp(solution.state[-1])
+    return solution.state[0] * ratios * chart.types.weighted_on_facet[solution.kinds]
+
+
 def to_rule(
-    chart: Chart, solution: Solution, degree: int, provenance: Mapping[str, Any] | None = None
+    chart: Chart,
+    solution: Solution,
+    degree: int | None,
+    provenance: Mapping[str, Any] | None = None,
+    **claims: Any,
 ) -> Rule:
-    """The rule in canonical form. Nothing is verified here."""
-    cell = chart.cell
+    """The rule in canonical form, with the `claims` of `Rule`. Nothing is verified here."""
+    cell, types = chart.cell, chart.types
+    offers = [types.offers[kind] for kind in solution.kinds]
+    if claims.get("facets"):
+        nodes = types.nodes_on_a_facet[solution.kinds].clip(1)
+        solved = shares_of_a_facet(chart, solution) * FACET_MEASURE / nodes
+        claims["facet_weights"] = solved + [offer.facet_weight for offer in offers]
+    claims["pinned"] = np.flatnonzero([offer.pinned for offer in offers])
     kinds, params = classify(cell, representatives(chart, solution), 1e-12)
     return from_doubles(
-        cell, kinds, params, solution.state[0], degree=degree, provenance=provenance
+        cell, kinds, params, solution.state[0], degree=degree, provenance=provenance, **claims
     )

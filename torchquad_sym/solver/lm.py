@@ -1,4 +1,4 @@
-"""The one Levenberg–Marquardt loop, for a batch of any decompositions.
+"""The one Levenberg–Marquardt method, for a batch of any decompositions.
 
 The step is -D Jᵀ(J D Jᵀ + μI)⁻¹ r, with μ = λ‖r‖ and Marquardt's scaling D. Its matrix has the
 size of the equations whatever the decomposition, and where unknowns are spare it takes the
@@ -7,20 +7,42 @@ shortest way to a solution.
 A step that raises the residual is taken all the same, with more damping to follow, and the best
 point is remembered. The residual's valleys are narrow and curved: cutting across them solves
 several times more random starts in the same number of steps than descending does.
+
+An iteration is `measure` and then `move`. A search drops its finished members between the two.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchquad_sym.solver.chart import THETA_LIMIT
-from torchquad_sym.solver.residuals import Moments, Orbits
+from torchquad_sym.solver.residuals import Linearisation, Moments, Orbits
 
-DAMPING_FACTOR = 2.0  # λ shrinks by this after a step that gained, and otherwise grows by it
+FIRST_DAMPING = 0.04
+EASING, STIFFENING = 0.6, 1.3  # factors on λ after a step that gained, and after one that lost
 DAMPING_RANGE = (1e-7, 1e7)
-LONGEST_STEP = 1.0
-WEIGHT_MOBILITY = 1.5  # of a weight's column, against that of a coordinate
-SHORT_COLUMN = 0.05  # of the mean square: shorter columns are not scaled up any further
+LEAST_SHIFT = {torch.float64: 1e-14, torch.float32: 1e-6}  # keeps J Jᵀ definite despite rounding
+LONGEST_STEP = 0.9  # in any unknown
+LONGEST_SHIFT = 1.3  # of an orbit, as the change in its moments over their size
+WEIGHT_MOBILITY = 2.5  # of a weight's column, against that of a coordinate
+SHORT_COLUMN = 0.02  # of the mean square: shorter columns are not scaled up any further
 STRIP = 64  # rows of the Gram matrix in one product, on a CPU
+
+
+class SolverState(NamedTuple):
+    """Where each member of a batch stands. Points are (batch, 1 + dim, orbits)."""
+
+    current: Tensor
+    best: Tensor  # the point with the least residual so far
+    norm: Tensor  # (batch,): that residual
+    last: Tensor  # (batch,): the residual where it was last measured
+    damping: Tensor  # (batch,): λ
+
+
+def begin(points: Tensor) -> SolverState:
+    unknown = torch.full_like(points[:, 0, 0], torch.inf)
+    return SolverState(points, points, unknown, unknown, torch.full_like(unknown, FIRST_DAMPING))
 
 
 def _gram(jacobian: Tensor) -> Tensor:
@@ -36,22 +58,33 @@ def _gram(jacobian: Tensor) -> Tensor:
     return gram
 
 
-def scale_columns(jacobian: Tensor) -> tuple[Tensor, Tensor]:
-    """J √D as (batch, equations, unknowns), and √D as (batch, 1, unknowns)."""
-    squares = (jacobian * jacobian).sum(1, keepdim=True).contiguous()
-    scale = (squares / squares.mean((2, 3), keepdim=True).add_(1e-300)).add_(SHORT_COLUMN).rsqrt_()
-    scale[:, :, 0] *= WEIGHT_MOBILITY
-    scaled = torch.mul(jacobian, scale, out=jacobian.new_empty(jacobian.shape))
-    return scaled.flatten(2), scale.flatten(2)
+class Scaled(NamedTuple):
+    """A Jacobian with Marquardt's scaling."""
+
+    jacobian: Tensor  # J √D, (batch, equations, unknowns)
+    scale: Tensor  # √D, (batch, 1, unknowns)
+    squares: Tensor  # the squared lengths of the columns of J, (batch, 1, unknowns)
+
+
+def scale_columns(jacobian: Tensor) -> Scaled:
+    flat = jacobian.flatten(2)
+    squares = (flat * flat).sum(1, keepdim=True)
+    scale = (squares / squares.mean(2, keepdim=True)).add_(SHORT_COLUMN).rsqrt_().nan_to_num_(1)
+    scale[..., : jacobian.shape[3]].mul_(WEIGHT_MOBILITY)
+    return Scaled(flat * scale, scale, squares)
 
 
 def whiten(jacobian: Tensor, shift: Tensor | float, sides: Tensor) -> tuple[Tensor, Tensor]:
     """L⁻¹ `sides` and L, where L Lᵀ = J Jᵀ + `shift` I. A member that fails gets NaN."""
     gram = _gram(jacobian)
     gram.diagonal(dim1=1, dim2=2).add_(shift)
-    factor, failed = torch.linalg.cholesky_ex(gram.mT)
+    if gram.shape[1] < 2 * STRIP:  # LAPACK's routine for small matrices is faster this way round
+        upper, failed = torch.linalg.cholesky_ex(gram.mT, upper=True)
+        factor = upper.mT
+    else:
+        factor, failed = torch.linalg.cholesky_ex(gram.mT)
     solved = torch.linalg.solve_triangular(factor, sides, upper=False)
-    return solved.masked_fill_(failed[:, None, None] != 0, torch.nan), factor
+    return solved.masked_fill_(failed.bool()[:, None, None], torch.nan), factor
 
 
 def shortest_step(jacobian: Tensor, shift: Tensor | float, residual: Tensor) -> Tensor:
@@ -61,46 +94,64 @@ def shortest_step(jacobian: Tensor, shift: Tensor | float, residual: Tensor) -> 
     return torch.bmm(dual.mT, jacobian).nan_to_num_(0, 0, 0)
 
 
+def measure(
+    moments: Moments, orbits: Orbits, solver: SolverState
+) -> tuple[SolverState, Linearisation]:
+    """Linearise at the current points, note any that is the best so far, and adapt λ."""
+    linear = moments.linearise(orbits, solver.current.transpose(0, 1))
+    current, norm = linear.state.transpose(0, 1), torch.linalg.vector_norm(linear.residual, dim=1)
+    best = torch.where((norm < solver.norm)[:, None, None], current, solver.best)
+    damping = torch.where(norm < solver.last, solver.damping * EASING, solver.damping * STIFFENING)
+    damping.clamp_(*DAMPING_RANGE)
+    return SolverState(current, best, torch.fmin(norm, solver.norm), norm, damping), linear
+
+
+def move(solver: SolverState, residual: Tensor, jacobian: Tensor) -> SolverState:
+    """Step from the points just measured. A member that is singular or not finite stands still."""
+    scaled, scale, squares = scale_columns(jacobian)
+    shift = (solver.damping * solver.last).add_(LEAST_SHIFT[scaled.dtype])[:, None]
+    step = shortest_step(scaled, shift, residual).mul_(scale).view(solver.current.shape)
+    # At high degrees a small step in θ takes an orbit past its neighbours, so both are limited.
+    squares, sizes = squares.view(step.shape), step * step
+    shifts = ((sizes * squares)[:, 1:].sum(1) / squares[:, 0]).nan_to_num_(0, 0, 0)
+    excess = torch.maximum(sizes.amax((1, 2)) / LONGEST_STEP**2, shifts.amax(1) / LONGEST_SHIFT**2)
+    current = solver.current - step.mul_(excess.clamp_min_(1).rsqrt_()[:, None, None])
+    current[:, 1:].clamp_(-THETA_LIMIT, THETA_LIMIT)
+    return solver._replace(current=current)
+
+
 class LevenbergMarquardt:
-    """Steps for a whole batch. A member that is singular or not finite stands still.
+    """Iterations on a batch whose members stay the same.
 
     `state` (1 + dim, batch, orbits) and `norm` (batch,) are the best point that each member has
     visited, and its residual. `step` waits for the device only inside `torch.linalg.lstsq`.
     """
 
-    FIRST_DAMPING = 0.06  # the first step, which always gains, halves it
-
     def __init__(self, moments: Moments, orbits: Orbits, state: Tensor) -> None:
         self.moments, self.orbits = moments, orbits
-        self.state = self.current = state
-        self.norm = self.last = state.new_full(state.shape[1:2], torch.inf)
-        self.damping = torch.full_like(self.norm, self.FIRST_DAMPING)
+        self._solver = begin(state.transpose(0, 1))
+
+    @property
+    def state(self) -> Tensor:
+        return self._solver.best.transpose(0, 1)
+
+    @property
+    def norm(self) -> Tensor:
+        return self._solver.norm
 
     def step(self) -> None:
-        state, residual, jacobian = self.moments.linearise(self.orbits, self.current)
-        norm = torch.linalg.vector_norm(residual, dim=1)
-        best = norm < self.norm
-        self.state = torch.where(best[:, None], state, self.state)
-        self.norm = torch.where(best, norm, self.norm)
-        eased, stiffened = self.damping / DAMPING_FACTOR, self.damping * DAMPING_FACTOR
-        self.damping = torch.where(norm < self.last, eased, stiffened).clamp_(*DAMPING_RANGE)
-        self.last = norm
-
-        scaled, scale = scale_columns(jacobian)
-        shift = (self.damping * norm).add_(1e-14)[:, None]
-        step = shortest_step(scaled, shift, residual).mul_(scale.nan_to_num_())
-        step.div_(step.abs().amax(2, keepdim=True).div_(LONGEST_STEP).clamp_min_(1))
-        self.current = state - step.view(len(step), len(state), -1).transpose(0, 1)
-        self.current[1:].clamp_(-THETA_LIMIT, THETA_LIMIT)
+        solver, linear = measure(self.moments, self.orbits, self._solver)
+        self._solver = move(solver, linear.residual, linear.jacobian)
 
     def converge(self, tolerance: float, limit: int, patience: int = 3) -> None:
         """Step until each member is within `tolerance`, or has not halved its residual lately."""
         history = []
         for _ in range(limit):
-            self.step()
+            self._solver, linear = measure(self.moments, self.orbits, self._solver)
             history.append(self.norm)
             active = self.norm > tolerance
             if len(history) > patience:
                 active &= self.norm < history[-1 - patience] / 2
             if not active.any():
                 break
+            self._solver = move(self._solver, linear.residual, linear.jacobian)

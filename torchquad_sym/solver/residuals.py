@@ -3,19 +3,42 @@
 A batch's state is (1 + dim, batch, orbits). Row 0 is the logarithm of each orbit's share of the
 volume for `LogWeights`, and the share itself for `LstsqWeights`. The other rows are θ. Members
 with fewer orbits are padded with type -1, which has no weight.
+
+Where the facets carry a rule with unknown weights, its equations stand below the cell's. An orbit
+on the boundary has a row of θ to spare, the last, which sets its share of a facet.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.solver.basis import get_basis
 from torchquad_sym.solver.chart import get_chart
+from torchquad_sym.solver.orbit_types import OrbitTypes
 
 RIDGE = 1e-8  # under the least-squares matrix; it biases the residual by its square
+
+
+class Functions(Protocol):
+    """What the equations need of a basis. `Basis` documents the methods."""
+
+    size: int
+    terms: int
+
+    def values(self, coordinates: Tensor) -> Tensor: ...
+    def plain_values(self, coordinates: Tensor) -> Tensor: ...
+    def push(self, coordinates: Tensor, scale: Tensor, tangents: Tensor) -> Tensor: ...
+
+
+class Span(Protocol):
+    """Functions that take the place of the polynomials, with their integrals."""
+
+    @property
+    def integrals(self) -> np.ndarray: ...
+    def basis(self, device: torch.device, dtype: torch.dtype) -> Functions: ...
 
 
 class Orbits(NamedTuple):
@@ -32,32 +55,76 @@ class Linearisation(NamedTuple):
     jacobian: Tensor  # (batch, equations, 1 + dim, orbits), by the state
 
 
+def facet_ratio(types: OrbitTypes) -> float:
+    """An orbit's share of a facet over its share of the volume, where its last θ is 0.
+
+    It is about the inverse of the volume that the boundary's nodes stand for.
+    """
+    return ((types.facet_degree or 0) / 2 + 2) ** 2 / 6
+
+
 class Moments:
-    """The equations of a degree on a cell. Subclasses decide what the weights are."""
+    """The equations of a degree on a cell. Subclasses decide what the weights are.
+
+    `types` default to the cell's own. A `span` replaces the polynomials of `degree`.
+    """
 
     def __init__(
-        self, cell: Cell, degree: int, device: torch.device, boundary: bool = False
+        self,
+        cell: Cell,
+        degree: int,
+        device: torch.device,
+        boundary: bool = False,
+        *,
+        dtype: torch.dtype = torch.float64,
+        types: OrbitTypes | None = None,
+        span: Span | None = None,
     ) -> None:
-        self.cell, self.degree, self.device = cell, degree, device
-        self.basis = get_basis(cell, degree, device)
-        self.chart = get_chart(cell, device, boundary)
-        self.integrals = torch.eye(1, self.basis.size, dtype=torch.float64, device=device)
+        self.cell, self.degree, self.device, self.dtype = cell, degree, device, dtype
+        self.chart = get_chart(cell, device, boundary, dtype, types)
+        self.types = self.chart.types
+        self.basis: Functions = (
+            span.basis(device, dtype) if span else get_basis(cell, degree, device, dtype)
+        )
+        integrals = span.integrals if span else np.eye(1, self.basis.size)[0]
+        self._facet_basis = None
+        if self.types.facet_degree is not None:
+            facet = get_cell("line" if cell.dim == 2 else "tri")
+            self._facet_basis = get_basis(facet, self.types.facet_degree, device, dtype)
+            integrals = np.append(integrals, np.eye(1, self._facet_basis.size))
+        self.size = len(integrals)
+        self.integrals = torch.from_numpy(integrals[None]).to(device, dtype)
 
     def orbits(self, kinds: Tensor, target: Tensor | None = None) -> Orbits:
         """Prepare types (batch, orbits). The target defaults to the cell's own moments."""
-        selected = self.chart.select(kinds.flatten())
-        return Orbits(selected, (kinds >= 0).double(), self.integrals if target is None else target)
+        selected, present = self.chart.select(kinds.flatten()), (kinds >= 0).to(self.dtype)
+        return Orbits(selected, present, self.integrals if target is None else target)
 
-    def matrix(self, orbits: Orbits, theta: Tensor) -> Tensor:
-        """ψ at each orbit, (batch, equations, orbits), differentiable in θ (dim, batch, orbits)."""
-        values = self.basis.values(self.chart.coordinates(orbits.selected, theta.flatten(1)))
+    def _facet_scale(self, coordinates: Tensor, theta: Tensor) -> Tensor:
+        """Each orbit's share of a facet over its share of the volume; 0 if it lies inside."""
+        return (coordinates[-1] == -1) * theta[-1].exp() * facet_ratio(self.types)
+
+    def matrix(self, orbits: Orbits, theta: Tensor, *, differentiable: bool = True) -> Tensor:
+        """ψ at each orbit, (batch, equations, orbits), from θ (dim, batch, orbits)."""
+        flat = theta.flatten(1)
+        coordinates = self.chart.coordinates(orbits.selected, flat)
+        values = (self.basis.values if differentiable else self.basis.plain_values)(coordinates)
+        if self._facet_basis:
+            below = self._facet_basis.values(coordinates[:-1])
+            values = torch.cat([values, below * self._facet_scale(coordinates, flat)])
         return (values.unflatten(1, theta.shape[1:]) * orbits.present).transpose(0, 1)
 
     def jet(self, orbits: Orbits, theta: Tensor, scale: Tensor) -> Tensor:
         """`scale` times ψ and its derivatives by θ: (batch, equations, 1 + dim, orbits)."""
-        coordinates, tangents = self.chart.linearise(orbits.selected, theta.flatten(1))
+        flat = theta.flatten(1)
+        coordinates, tangents = self.chart.linearise(orbits.selected, flat)
         jet = self.basis.push(coordinates, scale.flatten(), tangents)
-        return jet.unflatten(2, scale.shape).permute(2, 1, 0, 3)
+        if self._facet_basis:
+            shares = scale.flatten() * self._facet_scale(coordinates, flat)
+            below = self._facet_basis.push(coordinates[:-1], shares, tangents[:, :-1])
+            below[:, -1] = below[:, 0]  # the derivative of an exponential
+            jet = torch.cat([jet, below])
+        return jet.unflatten(2, scale.shape).permute(2, 0, 1, 3)
 
     def linearise(self, orbits: Orbits, state: Tensor) -> Linearisation:
         raise NotImplementedError
@@ -66,7 +133,7 @@ class Moments:
         """Each orbit's share of the volume, (batch, orbits)."""
         return state[0]
 
-    def encode(self, shares: np.ndarray) -> np.ndarray:
+    def encode(self, shares: Tensor) -> Tensor:
         """Row 0 of the state, for these shares."""
         return shares
 
@@ -77,8 +144,8 @@ class LogWeights(Moments):
     def shares(self, state: Tensor) -> Tensor:
         return state[0].exp()
 
-    def encode(self, shares: np.ndarray) -> np.ndarray:
-        return np.log(np.abs(shares).clip(1e-300))
+    def encode(self, shares: Tensor) -> Tensor:
+        return shares.abs().clamp_min(1e-30).log()
 
     def linearise(self, orbits: Orbits, state: Tensor) -> Linearisation:
         jacobian = self.jet(orbits, state[1:], self.shares(state).mul_(orbits.present))

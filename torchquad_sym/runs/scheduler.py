@@ -1,0 +1,124 @@
+"""Which islands a search works on: those under way, new ones, or the best that have stalled.
+
+Where a descent ends depends much on where it began, and the last gains come slowly. So part of
+the effort goes to new islands, each given up soon, and the rest to the archive of the best.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import inf, log1p
+
+import numpy as np
+
+from torchquad_sym.rules.product import gather, product_rule
+from torchquad_sym.rules.rule import Rule
+from torchquad_sym.search import tuning
+from torchquad_sym.search.finishing import CPU, solution_of
+from torchquad_sym.search.island import Island
+from torchquad_sym.search.problem import Problem
+from torchquad_sym.solver.chart import get_chart
+from torchquad_sym.solver.conversion import Solution, from_params, representatives
+
+ARCHIVE = 6  # stalled islands that are kept, besides one for each that a worker can run
+
+
+class Scheduler:
+    """Lends islands to batches. `seeds` are rules to start from, or to grow if they are too small."""
+
+    def __init__(self, problem: Problem, seed: int, seeds: Sequence[Rule]) -> None:
+        self.problem, self.seed, self.seeds = problem, seed, list(seeds)
+        self.waiting: list[Island] = []  # under way; the last to come back is the first to go out
+        self.lent: dict[int, list[Island]] = {}  # by the number of their batch
+        self.archive: list[Island] = []
+        self.opened = 0  # islands so far
+        self.credit = 0  # effort that the archive is owed, in candidates solved
+        self._capacity = 1
+        self._patience = tuning.patience(problem.conditions.equations)
+        self._adopted = inf
+        self._chart = get_chart(problem.cell, CPU, problem.allow_boundary, types=problem.types)
+
+    @property
+    def active(self) -> list[Island]:
+        return [*self.waiting, *(island for group in self.lent.values() for island in group)]
+
+    def lend(self, batch: int, best: Rule | None) -> list[Island]:
+        """As many islands as the worker that answered last can run, for it is the one that is free.
+
+        `best` is the search's best rule, which gets an island if none has one as small.
+        """
+        islands = self.lent[batch] = []
+        while len(islands) < self._capacity:
+            islands.append(self.waiting.pop() if self.waiting else self._next(best))
+        return islands
+
+    def take_back(self, batch: int, islands: Sequence[Island], capacity: int) -> None:
+        """Receive what a batch made of its islands. Those that have stalled go to the archive."""
+        self._capacity = capacity
+        before = [island.spent for island in self.lent.pop(batch)]
+        odds = tuning.ARCHIVE_SHARE / (1 - tuning.ARCHIVE_SHARE)
+        for island, spent in reversed(list(zip(islands, before + [0] * len(islands)))):
+            self.credit += int((island.spent - spent) * (-1 if island.woken else odds))
+            (self.archive if island.stalled(self._patience) else self.waiting).append(island)
+        self.archive = sorted(self.archive, key=lambda island: island.best)[: ARCHIVE + capacity]
+
+    def recall(self, batch: int) -> None:
+        """Have the islands of a batch that was lost wait again, as they were."""
+        self.waiting += self.lent.pop(batch)
+
+    def _next(self, best: Rule | None) -> Island:
+        rng = np.random.default_rng([self.seed, self.opened, abs(self.credit)])
+        fewest = min(island.best for island in [Island(), *self.archive, *self.active])
+        if best and best.npts < min(fewest, self._adopted):
+            self._adopted, self.opened = best.npts, self.opened + 1
+            return self._from_rule(best, best.provenance.get("start", "given"), True, rng)
+        if not self.archive or self.credit <= 0:
+            return self._new(rng)
+        prospects = np.array([self._prospect(island) for island in self.archive])
+        island = self.archive.pop(int((prospects + rng.gumbel(size=len(prospects))).argmax()))
+        return replace(island, woken=island.spent)
+
+    def _prospect(self, island: Island) -> float:
+        """The log-odds of leaving the archive: high for few points, falling as it stays idle."""
+        unknowns = island.best / tuning.points_per_unknown(self.problem.cell)
+        idle = (island.spent - island.gained) / self._patience
+        return -unknowns / tuning.ARCHIVE_TEMPERATURE - 2 * log1p(idle)
+
+    def _new(self, rng: np.random.Generator) -> Island:
+        """From each seed and from nothing, in turn."""
+        turn, choices = self.opened, [*self.seeds, None]
+        self.opened += 1
+        if rule := choices[turn % len(choices)]:
+            origin = "given" if rule.provenance.get("start", "given") == "given" else "neighbour"
+            return self._from_rule(rule, origin, turn < len(self.seeds), rng)
+        thrift = rng.uniform(*tuning.THRIFT_RANGE)
+        wanted = rng.random() < tuning.PRODUCT_SHARE
+        if wanted and (product := self._product()):
+            return Island("product", product, True, thrift)
+        # The orbits that every rule must have may be a rule by themselves.
+        return Island(as_given=not turn and bool(self.problem.types.required.any()), thrift=thrift)
+
+    def _from_rule(self, rule: Rule, origin: str, first: bool, rng: np.random.Generator) -> Island:
+        """An island that tries the rule as it is, the `first` time and if that can succeed."""
+        types = self.problem.types
+        kinds, state = solution_of(self.problem, rule)
+        if types.touches.any():  # nodes of another degree's facets would stick to the boundary
+            points = self._chart.cell.margins(representatives(self._chart, Solution(kinds, state)))
+            kept = types.touches.any(0)[kinds] | (points > 1e-4)
+            kinds, state = kinds[kept], state[:, kept]
+        conditions = self.problem.conditions
+        enough = conditions.supply @ np.bincount(kinds, minlength=len(types)) >= conditions.demand
+        exact = (rule.degree or 0) >= self.problem.degree
+        thrift = rng.uniform(*tuning.THRIFT_RANGE)
+        base = Solution(kinds, state) if len(kinds) else None
+        return Island(origin, base, first and (exact or bool(enough.all())), thrift)
+
+    def _product(self) -> Solution | None:
+        """The Gauss product rule, where that is symmetric and large enough."""
+        problem, cell = self.problem, self.problem.cell
+        if not problem.ordinary:
+            return None
+        points, shares = product_rule(cell, problem.degree)
+        kinds, params, shares = gather(cell, points, shares, 1e-9)
+        if not (problem.npts or 1) <= cell.sizes[kinds].sum() == len(points):
+            return None
+        return from_params(self._chart, kinds, params, shares)

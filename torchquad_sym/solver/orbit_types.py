@@ -1,0 +1,232 @@
+"""The orbit types that a search may use, as data. Nothing here imports torch.
+
+A cell's own types, which lie inside it, always come first and keep their numbers. After them come
+types on the boundary, and pinned orbits. A pinned orbit is a type without parameters that a rule
+must have exactly once.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from torchquad_sym.errors import InputError
+from torchquad_sym.rules.cells import Cell, OrbitType, get_cell
+from torchquad_sym.rules.orbits import classify, clusters, fold
+
+SAME_POINT = 1e-9
+FACET_MEASURE = 2.0  # of the paper's line and of its triangle
+
+Point = tuple[float, ...]
+
+
+def _fixed(size: int, point: Sequence[float]) -> OrbitType:
+    return OrbitType(size, lambda: tuple(point), lambda: ())
+
+
+def _boundary_types(shape: str) -> dict[str, OrbitType]:
+    """Each has its point on the facet where the last coordinate is -1."""
+    if shape == "tri":
+        return {
+            "vertex": _fixed(3, (-1, -1)),
+            "edge-middle": _fixed(3, (0, -1)),
+            "edge": OrbitType(6, lambda a: (a, -1), lambda u: (2 * u - 1,)),
+        }
+    centre, median, general = get_cell("tri").orbit_types
+    return {
+        "vertex": _fixed(4, (-1, -1, -1)),
+        "edge-middle": _fixed(6, (0, -1, -1)),
+        "edge": OrbitType(12, lambda a: (a, -1, -1), lambda u: (2 * u - 1,)),
+        "face-centre": _fixed(4, (*centre.point(), -1)),
+        "face-median": OrbitType(12, lambda a: (*median.point(a), -1), median.box),
+        "face": OrbitType(24, lambda a, b: (*general.point(a, b), -1), general.box),
+    }
+
+
+BOUNDARY_TYPES = {shape: _boundary_types(shape) for shape in ("tri", "tet")}
+
+
+class Offer(NamedTuple):
+    """An orbit type, and the terms on which a rule may use it."""
+
+    type: OrbitType
+    required: int | None = None  # the number that a rule must have, or None for any
+    pinned: bool = False  # by the user
+    facet_weight: float = 0.0  # of each node, where the facet's rule is known beforehand
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitTypes:
+    """The types on offer. With a `facet_degree`, the weights on the facets are unknowns too."""
+
+    cell: Cell
+    offers: tuple[Offer, ...]
+    facet_degree: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.offers)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The points in an orbit of each type."""
+        return np.array([offer.type.size for offer in self.offers])
+
+    @cached_property
+    def nparams(self) -> np.ndarray:
+        return np.array([offer.type.nparams for offer in self.offers])
+
+    @cached_property
+    def unknowns(self) -> np.ndarray:
+        """The unknowns that an orbit of each type brings: its parameters and its weights."""
+        return self.nparams + 1 + self.weighted_on_facet
+
+    @cached_property
+    def required(self) -> np.ndarray:
+        """The orbits of each type that every rule has."""
+        return np.array([offer.required or 0 for offer in self.offers])
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """Whether the search chooses the number of orbits of each type."""
+        return np.array([offer.required is None for offer in self.offers])
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """A point of each type in general position, (types, dim)."""
+        kinds = [offer.type for offer in self.offers]
+        box = (0.11, 0.17, 0.29)
+        return np.array([kind.point(*kind.box(*box[: kind.nparams])) for kind in kinds], float)
+
+    @cached_property
+    def touches(self) -> np.ndarray:
+        """Whether the point of each type lies on each facet, (facets, types)."""
+        return np.abs(np.array(self.cell.facets(*self.probes.T))) < SAME_POINT
+
+    @cached_property
+    def weighted_on_facet(self) -> np.ndarray:
+        """Whether each type has an unknown weight on the facets."""
+        return self.touches.any(0) & (self.facet_degree is not None)
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The types from the most special to the most general."""
+        return sorted(
+            range(len(self)), key=lambda t: (self.nparams[t], self.free[t], self.sizes[t])
+        )
+
+    @cached_property
+    def within(self) -> np.ndarray:
+        """Whether the orbits of type s are limits of those of type t, as [s, t]."""
+        images = self.cell.images(self.probes)
+        distances = [self._project(t, images)[1].min(1) for t in range(len(self))]
+        weighted = self.weighted_on_facet
+        return (np.array(distances).T < SAME_POINT) & (weighted[:, None] <= weighted)
+
+    def _project(self, kind: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Parameters of the nearest point of a type to each of (..., dim), and its distance."""
+        matrix = self.offers[kind].type.matrix.astype(float)
+        origin, directions = matrix[:, -1], matrix[:, :-1]
+        params = (points - origin) @ np.linalg.pinv(directions).T
+        return params, np.abs(params @ directions.T + origin - points).max(-1)
+
+    def locate(
+        self, points: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Group (n, dim) points into orbits, each of the most special type within `tolerance`.
+
+        Returns the orbit of each point, the orbits' types, and their parameters (orbits, dim).
+        """
+        folded = fold(self.cell, points)
+        labels = clusters(folded, tolerance)
+        images = self.cell.images(folded[np.unique(labels, return_index=True)[1]])
+        kinds, params = np.full(len(images), -1), np.zeros((len(images), self.cell.dim))
+        for kind in self.order:
+            rest = np.flatnonzero(kinds < 0)
+            found, distance = self._project(kind, images[rest])
+            near = distance.min(1) <= tolerance
+            kinds[rest[near]] = kind
+            params[rest[near], : found.shape[-1]] = found[near, distance.argmin(1)[near]]
+        return labels, kinds, params
+
+    @cached_property
+    def nodes_on_a_facet(self) -> np.ndarray:
+        """How many points of an orbit of each type lie on any one facet."""
+        return self.sizes * self.touches.mean(0)
+
+
+def _pinned_types(cell: Cell, points: np.ndarray) -> list[OrbitType]:
+    """One type for the orbit of each of (n, dim) points, which must be the lowest of their images.
+
+    That one is on the facet that carries the facet's equations if the orbit is on the boundary,
+    and away from where the collapsed coordinates are singular.
+    """
+    sizes = cell.sizes[classify(cell, points, SAME_POINT)[0]]
+    return [_fixed(int(size), point) for size, point in zip(sizes, points.tolist())]
+
+
+def _edge_offers(cell: Cell, family: str, facet_degree: int) -> list[Offer]:
+    """The Gauss or Lobatto nodes of `facet_degree` on the edges of a triangle."""
+    legendre = np.polynomial.legendre
+    count = facet_degree // 2 + 1
+    nodes, weights = legendre.leggauss(count)
+    if family == "lobatto":
+        highest = legendre.Legendre.basis(count)
+        inner = highest.deriv().roots().real
+        inner -= highest.deriv()(inner) / highest.deriv(2)(inner)  # a Newton step, to rounding
+        nodes = np.concatenate([[-1.0], inner, [1.0]])
+        weights = FACET_MEASURE / (count * (count + 1) * highest(nodes) ** 2)
+    half = nodes < SAME_POINT
+    points = np.column_stack([nodes[half], -np.ones(half.sum())])
+    return [Offer(kind, 1, False, w) for kind, w in zip(_pinned_types(cell, points), weights[half])]
+
+
+def check_orbits(cell: Cell, orbits: Mapping[str, int]) -> tuple[tuple[str, int], ...]:
+    """Counts of boundary orbits by name, in a fixed order and without the zeros."""
+    if cell.shape not in BOUNDARY_TYPES:
+        raise InputError(f"Boundary orbits have names on tri and tet only, not on {cell.shape}.")
+    known = BOUNDARY_TYPES[cell.shape]
+    if not isinstance(orbits, Mapping):
+        raise InputError(f"Give the orbits as a dict such as {{'vertex': 1}}, not {orbits!r}.")
+    for name, count in orbits.items():
+        if name not in known:
+            raise InputError(
+                f"A {cell.name} has no boundary orbit {name!r}. Choose from {', '.join(known)}."
+            )
+        most = 200 if known[name].nparams else 1
+        if isinstance(count, bool) or not isinstance(count, int) or not 0 <= count <= most:
+            raise InputError(f"The number of {name} orbits must be 0 to {most}, not {count!r}.")
+    return tuple((name, orbits[name]) for name in known if orbits.get(name))
+
+
+@lru_cache(maxsize=64)
+def get_types(
+    cell: Cell,
+    facets: str | None = None,
+    facet_degree: int = 0,
+    orbits: tuple[tuple[str, int], ...] = (),
+    pins: tuple[Point, ...] = (),
+) -> OrbitTypes:
+    """The cell's own types, with those that facet rules, named orbits and pins bring."""
+    offers = [Offer(kind) for kind in cell.orbit_types]
+    if facets in ("gauss", "lobatto"):
+        offers += _edge_offers(cell, facets, facet_degree)
+    elif orbits:
+        offers += [Offer(BOUNDARY_TYPES[cell.shape][name], count) for name, count in orbits]
+    elif facets == "free":
+        offers += [Offer(kind) for kind in BOUNDARY_TYPES[cell.shape].values()]
+    if pins:
+        so_far = OrbitTypes(cell, tuple(offers))
+        points = np.array(pins)
+        for kind, pinned in zip(_types_of(so_far, points), _pinned_types(cell, points)):
+            if so_far.nparams[kind]:
+                offers.append(Offer(pinned, 1, True))
+            else:  # the centre, say, which is on offer already and can be there once only
+                offers[kind] = offers[kind]._replace(required=1, pinned=True)
+    return OrbitTypes(cell, tuple(offers), facet_degree if facets == "free" else None)
+
+
+def _types_of(types: OrbitTypes, points: np.ndarray) -> np.ndarray:
+    labels, kinds, _ = types.locate(points, SAME_POINT)
+    return kinds[labels]
