@@ -25,9 +25,10 @@ _LOOKS_LIKE_CODE = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _AS_ASSIGNMENTS = (
-    (re.compile(r"(?i)\bdata +(\w{1,80}) */([^/]*)/"), r"\1 = [\2]"),
+    (re.compile(r"(?i)\bdata +(\w{1,80}(?:\([\w:, ]{1,30}\))?) */([^/]*)/"), r"\1 = [\2]"),
     (re.compile(r"#define +(\w{1,80}) +(?=[-+.(0-9])"), r"\1 = "),
 )
+_CONDITIONS = {"if", "elseif", "for", "while", "switch", "case"}
 Index = tuple[int, ...]
 
 
@@ -163,6 +164,9 @@ class _Reader(Parser):
     def _statement(self) -> None:
         if place := self._target():
             return self._assignment(place)
+        if self.next.text.lower() in _CONDITIONS and self.ahead(1).text == "(":
+            self.position = self._closers.get(self.position + 1, self.position) + 1
+            return None
         start, name = self.position, ""
         if self.next.kind == "name":
             place = self._place()

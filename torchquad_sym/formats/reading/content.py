@@ -55,6 +55,10 @@ def read_content(content: Content, name: str, request: Request) -> list[Rule]:
     if isinstance(text, bytes):
         return read_archive(text, MAX_BYTES, request)
     if _JSON.search(text[:2000]):
+        with suppress(InputError):  # a dictionary of points and weights, as from Python
+            arrays = None if '"format"' in text else read_arrays(f"rule = {text}")
+            if arrays and _all_sound(readings := _as_arrays(arrays, request)):
+                return [reading.rule() for reading in readings]
         refuse_vertices(request, "JSON")
         return read_document(text, request.convention)
     try:

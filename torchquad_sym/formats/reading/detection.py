@@ -93,7 +93,7 @@ def _check_spare(layout: Layout, request: Request) -> None:
 def _settled(first: Sequence[Evidence], request: Request) -> Evidence | None:
     """The best of the sound layouts, if plain rows are among them. Only a few others can win."""
     sound = [x for x in first if x.layout.columns.spare is None and x.sound]
-    if all(x.layout.oddities for x in sound):
+    if all(x.layout.oddities > x.layout.weight_first for x in sound):
         return None
     rivals = [x for x in sound if not x.layout.table.rearranged]
     # One point is no less a rule for a zero in it, nor are three in the middle plane of a prism.
@@ -119,9 +119,10 @@ def identify(tables: Sequence[Table], request: Request, plain: bool = False) -> 
         # Expanding the rows of a whole rule on some other cell can meet the low moments exactly.
         if not plain and not any(x.paired for x in ranked):
             expanded = [Evidence(x, request.normalise) for y in layouts for x in orbit_layouts(y)]
-            ranked += [x for x in expanded if (x.on_mirrors or not ranked) and x.plausible]
+            alone = all(len(x.layout.points) <= 2 and not x.sound for x in ranked)
+            ranked += [x for x in expanded if (x.on_mirrors or alone) and x.plausible]
         ranked.sort(key=lambda x: x.penalty)
-        if not plain and not (ranked and ranked[0].convincing):
+        if not plain and not (ranked and ranked[0].has_true_weights):
             _ask_for_weights(tables, request)
         named = request.cell is not None or request.vertices is not None
         if ranked and (ranked[0].sound or named or _leads(ranked)):

@@ -18,6 +18,7 @@ from torchquad_sym.rules.polynomials import blocks
 
 NEAR = 0.03  # what a table of two or three digits, or a slip in a late one, leaves
 EXACT = 3e-3  # an error in the low moments that is only rounding
+ALL_BUT_ON_MIRROR = 4e-4  # two points of an orbit this close are more likely one, mistyped
 ODDITY = 0.06  # the penalty for each way in which a layout is unusual
 
 
@@ -161,14 +162,22 @@ class Evidence:
     @cached_property
     def on_mirrors(self) -> int:
         """How many orbits lie on a mirror, the centre aside. Points do not do so by chance."""
-        sizes = self.layout.orbits.sizes if self.layout.orbits else np.zeros(0)
-        return int(((sizes > 1) & (sizes < len(self.cell.group))).sum())
+        if (orbits := self.layout.orbits) is None:
+            return 0
+        small = (orbits.sizes > 1) & (orbits.sizes < len(self.cell.group))
+        return max(int(small.sum()) - orbits.snapped, 0)
 
     @cached_property
     def convincing(self) -> bool:
-        """Whether the weights too speak for this layout, so that they are no third coordinate."""
+        """Whether the moments are right, or nearly, or would be but for one weight."""
         near = max(self.offset, self.excess, self.error / 3) <= NEAR
         return self.sound or near or self.mended is not None
+
+    @property
+    def has_true_weights(self) -> bool:
+        """Whether the weights fit too well to be a further coordinate."""
+        fit = self.error <= EXACT or (self.convincing and self._excess(self.total) <= NEAR)
+        return self.sound or (fit and not repeats(self.layout.points))
 
     @cached_property
     def plausible(self) -> bool:
@@ -179,7 +188,7 @@ class Evidence:
         if layout.oddities and repeats(layout.points) > (layout.columns.spare is None):
             return False
         if layout.columns.spare is not None:
-            return self.convincing
+            return self.convincing and rows > 1
         if self.sound:
             return True
         if self.strays > rows / 2:
@@ -188,17 +197,23 @@ class Evidence:
             return True
         if self.strays <= 1 and rows > 2 and self.excess <= SOUND and self.one_point_off:
             return True
+        if rows <= 2 and not (self.strays or layout.oddities) and self.excess <= SOUND:
+            return self.offset <= 10 * NEAR
         # What is left must be symmetric, weights and all, but for a few rows.
         scale = np.median(layout.weights)
         if scale <= 0 or repeats(layout.points) > 1 or (rows <= 2 and layout.oddities):
             return False
-        few = not self.unmatched or (self.paired and (rows > 4 or self.excess <= SOUND))
+        few = not self.unmatched or (
+            self.paired and (rows > 4 or self.unmatched == 1 or self.excess <= SOUND)
+        )
         allowed = max(rows // 3, 2) if few else 0
         return unmatched(self.cell, layout.points, layout.weights / scale / 20) <= allowed
 
     def _plausible_orbits(self, orbits: Orbits) -> bool:
         """Expanding makes any rows symmetric, so they must also make a rule of degree 2."""
         layout = self.layout
+        if (layout.chart.defects(layout.written) > 2 * SOUND).sum() > min(1, len(orbits.sizes) - 1):
+            return False
         counted = layout.columns.sizes is not None and orbits.sizes.max() > 1
         if orbits.shared and not counted and self.on_mirrors < min(2, len(orbits.sizes)):
             # The rows of a rule without symmetry would pass too, as one orbit each.
@@ -219,11 +234,14 @@ class Evidence:
         layout, points = self.layout, self.layout.points
         weights = layout.weights if self.mended is None else self.mended
         penalty = ODDITY * layout.oddities + 0.5 * is_flat(points)
-        penalty += layout.orbits.doubt if layout.orbits else 0
+        if orbits := layout.orbits:
+            penalty += ODDITY / 2 if orbits.snapped else 0.1 * (orbits.nearest < ALL_BUT_ON_MIRROR)
         penalty += 2 * self.strays / len(layout.row_points) + self.unmatched / len(points)
         penalty += (repeats(points) + (weights < 0).sum() / 2) / len(points)
         penalty += min(3 * offset(self.cell, points, weights), 1)
         penalty += min(3 * self._excess(self.total), 0.4) + 0.1 * min(self.error, 0.1)
+        if layout.table.rearranged and len(set(layout.table.floats.shape)) == 1 and not self.sound:
+            penalty += 1  # a small square table can be its own transpose, but for a typo
         if self.mended is None and self.error > 5 * NEAR:  # not even nearly of degree 2
             penalty += 1 if isinstance(layout.chart, Collapsed) else 0.5
         if isinstance(layout.chart, Barycentric):  # three numbers do not sum to 1 by chance

@@ -40,15 +40,19 @@ def joined(blocks: Sequence[Block]) -> Block:
     return whole
 
 
-def _is_whole(table: np.ndarray, charts: Sequence[Chart], tolerance: float = SOUND) -> bool:
-    """Whether float rows that end in a weight make up a rule, and not just a part of one."""
+def _miss(table: np.ndarray, charts: Sequence[Chart]) -> float:
+    """How far float rows that end in a weight are from a whole rule, by their first moments."""
     written, weights = table[:, :-1].T, table[:, -1]
-    return any(
-        excess(chart, weights.sum()) <= tolerance
-        and offset(chart.cell, np.transpose(chart.to_paper(written)), weights) <= 2 * tolerance
-        and abs(weights @ chart.defects(written)) <= 2 * tolerance * weights.sum()
+    misses = [
+        max(
+            excess(chart, weights.sum()),
+            offset(chart.cell, np.transpose(chart.to_paper(written)), weights) / 2,
+            abs(weights @ chart.defects(written)) / 2,
+        )
         for chart in charts
-    )
+        if excess(chart, weights.sum()) <= ROUGHLY_WHOLE
+    ]
+    return min(misses, default=np.inf)
 
 
 def _condense(table: np.ndarray) -> np.ndarray:
@@ -66,21 +70,28 @@ def _regroup(
     pending: list[Block] = []
     nothing = sums = [np.zeros((0, width))] * 2  # of `pending`, weight last and weight first
 
-    def leftovers() -> list[Block]:
-        def stands_alone(block: Block) -> bool:
-            table = np.array(block.rows, dtype=float)
-            return _is_whole(table, charts, ROUGHLY_WHOLE) or is_rule(block)
+    def stands_alone(block: Block) -> bool:
+        return _miss(np.array(block.rows, dtype=float), charts) <= ROUGHLY_WHOLE or is_rule(block)
 
+    def leftovers() -> list[Block]:
         return pending if len(pending) < 2 or all(map(stands_alone, pending)) else [joined(pending)]
 
-    for block in blocks:
-        table = np.array(block.rows, dtype=float)
-        orders = [table, np.roll(table, -1, axis=1)]
-        sums = [_condense(np.vstack(pair)) for pair in zip(sums, orders)]
-        if any(_is_whole(rows, charts) for rows in orders):
+    def with_rows(sums: list[np.ndarray], orders: list[np.ndarray]) -> list[np.ndarray]:
+        return [_condense(np.vstack(pair)) for pair in zip(sums, orders)]
+
+    def miss(orders: list[np.ndarray]) -> float:
+        return min(_miss(rows, charts) for rows in orders)
+
+    tables = (np.array(block.rows, dtype=float) for block in blocks)
+    ordered = [[table, np.roll(table, -1, axis=1)] for table in tables]
+    for block, orders, following in zip(blocks, ordered, [*ordered[1:], nothing]):
+        sums = with_rows(sums, orders)
+        if miss(orders) <= SOUND:
             yield from (*leftovers(), block)
-        elif pending and any(_is_whole(row, charts) for row in sums):
-            yield joined([*pending, block])
+        # A large rule is nearly whole before its last rows, so the next block must not improve it.
+        elif pending and miss(sums) <= min(SOUND, miss(with_rows(sums, following)) + 1e-12):
+            parts = [*pending, block]
+            yield from parts if all(map(is_rule, parts)) else [joined(parts)]
         else:
             pending.append(block)
             continue
@@ -135,13 +146,13 @@ def arrangements(block: Block) -> list[Table]:
         sizes = [count * width // k for k in range(2, MAX_COLUMNS) if count * width % k == 0]
         shapes = [(npts, order) for order in (False, True) for npts in sizes if npts > 1]
         shapes += [(1, False)] * (1 < count < MAX_COLUMNS)
-    tables = [Table(block)]
+    tables = [] if shapes and block.weight_lines == 1 < count else [Table(block)]
     for npts, by_columns in shapes:
         rows, lines = _reshaped(block, npts, by_columns)
         note = "one coordinate after another" if by_columns else f"{len(rows[0])} numbers a point"
         note = "a line for each coordinate and for the weights" if 1 not in (count, width) else note
         made = replace(block, rows=rows, lines=lines, notes=[*block.notes, note])
-        tables.append(Table(tidy(made), rearranged=True))
+        tables.append(Table(tidy(made), rearranged=bool(tables)))
     return tables
 
 

@@ -15,7 +15,7 @@ from torchquad_sym.rules.orbits import clusters, fold
 
 MAX_COLUMNS = 6  # four barycentric coordinates, a weight, and an orbit's size or a second weight
 MAX_ORBITS = 2_000  # in a table with a row for each
-NEXT_TO_MIRROR, ALL_BUT_ON_MIRROR = 0.1, 4e-4  # distances from a point's image
+NEXT_TO_MIRROR = 0.1  # how far a typo may take a point from its mirror image
 SOUND = 1e-3  # the error in the centroid and the volume that four digits can leave
 
 
@@ -75,7 +75,8 @@ class Orbits(NamedTuple):
     rows: np.ndarray
     symmetries: np.ndarray
     shared: bool  # whether a row's weight is that of its whole orbit
-    doubt: float  # a penalty, if a point that is next to a mirror may be meant to lie on it
+    snapped: bool  # whether the point nearest to a mirror is taken to be meant to lie on it
+    nearest: float  # that point's distance from its image
 
     @property
     def sizes(self) -> np.ndarray:
@@ -101,11 +102,14 @@ class Layout:
         return [i for i in range(self.table.floats.shape[1]) if i not in used]
 
     @property
+    def weight_first(self) -> bool:
+        return self.columns.weight < self.columns.coordinates[0]
+
+    @property
     def oddities(self) -> int:
         """In how many ways this differs from plain rows of `x y [z] weight`."""
         odd = [self.table.rearranged, self.padding, self.orbits, not self.chart.usual]
-        first = self.columns.weight < self.columns.coordinates[0]
-        return sum(map(bool, odd)) + first + (self.columns.spare is not None)
+        return sum(map(bool, odd)) + self.weight_first + (self.columns.spare is not None)
 
     @property
     def written(self) -> np.ndarray:
@@ -180,16 +184,16 @@ def orbit_layouts(layout: Layout) -> list[Layout]:
         options = _distinct(_image_gaps(cell, np.transpose(mended)), tolerance)
         distinct[row] = options[options.sum(1).argmin()]
     nearest = np.where(gaps[:, 0] > tolerance, gaps[:, 0], np.inf).min(1)
-    choices = [(distinct, 0.1 * (nearest.min() < ALL_BUT_ON_MIRROR))]
+    choices = [(distinct, False)]
     if nearest.min() < NEXT_TO_MIRROR:
         snapped = distinct.copy()
         snapped[nearest.argmin()] = _distinct(gaps[nearest.argmin()], 2.5 * nearest.min())
-        choices.append((snapped, 0.03))
+        choices.append((snapped, True))
     column = layout.columns.sizes
     sizes = None if column is None else layout.table.floats[:, column]
     return [
-        replace(layout, orbits=Orbits(rows, symmetries, shared, doubt))
-        for chosen, doubt in choices
+        replace(layout, orbits=Orbits(rows, symmetries, shared, moved, nearest.min()))
+        for chosen, moved in choices
         if (chosen.sum() > len(points) if sizes is None else (chosen.sum(1) == sizes).all())
         for rows, symmetries in [np.nonzero(chosen)]
         for shared in (False, True)

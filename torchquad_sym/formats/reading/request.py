@@ -32,6 +32,7 @@ class Block:
     rows: list[Row] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)  # one for each row, or none
     notes: list[str] = field(default_factory=list)  # on what it took to get these rows
+    weight_lines: int = 0  # rows that are labelled as weights, as in `w: 0.25 0.25`
 
     def absorb(self, other: "Block") -> None:
         self.rows += other.rows

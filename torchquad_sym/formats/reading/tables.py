@@ -59,7 +59,7 @@ class Reading:
         chart = with_digits(layout.chart, written)
         digits, formulas = chart.digits_kept(written), has_formulas(rows)
         inferred = {} if chart.name == "paper" else {"convention": chart.name}
-        if columns.weight < columns.coordinates[0]:
+        if layout.weight_first:
             inferred["columns"] = "weight first"
         with precision(written):
             rows = chart.convert(rows, written + EXTRA_DIGITS * formulas)
@@ -84,7 +84,7 @@ class Reading:
             return False
         total = self.evidence.layout.weights.sum()
         total = total if self.evidence.sound else self.evidence.total
-        return bool(abs(total - 1) < NEAR_ONE)
+        return bool(abs(total - 1) < min(NEAR_ONE, abs(total / volume - 1)))
 
 
 def read_rows(block: Block, request: Request) -> Reading:
@@ -205,7 +205,7 @@ def _notes(evidence: Evidence) -> list[str]:
     block, columns = layout.table.block, layout.columns
     notes = [] if layout.chart.name == "paper" else [layout.chart.description]
     notes += list(dict.fromkeys(block.notes))[-MAX_NOTES:]
-    if columns.weight < columns.coordinates[0]:
+    if layout.weight_first:
         notes.append("weight first")
     if layout.orbits:
         whose = "the whole orbit" if layout.orbits.shared else "each of its points"

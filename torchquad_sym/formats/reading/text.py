@@ -198,6 +198,7 @@ def _take(line: str, number: int, blocks: list[Block]) -> None:
     elif remark or (title and among_rows):
         block.notes.append(f"line {number} was passed over as text")
     elif cells and not title:
+        block.weight_lines += cells[0].lower().rstrip(":=") in _WEIGHT_NAMES
         cells = _select(cells, block.names)
         block.rows.append(row or _row(_without_labels(cells) if words else cells))
         block.lines.append(number)
