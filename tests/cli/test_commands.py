@@ -105,7 +105,7 @@ def test_refine_writes_nothing_unless_it_converges(call, tmp_path):
         call("refine short.txt -q 6 -o long.txt")[0] == 1 and not (tmp_path / "long.txt").exists()
     )
     status, _, err = call("refine short.txt -o long.txt")
-    assert status == 0 and "degree 5: moved by" in err and "family" not in err
+    assert status == 0 and "degree 5: nothing changed" in err and "family" not in err
     assert tqs.load("long.txt")[0].rows == tqs.get("tri", 5).rows
 
 

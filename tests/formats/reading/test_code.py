@@ -54,6 +54,7 @@ PASTED = {
     "matlab": "% nodes\nx = [1/6 2/3 1/6; ...\n  1/6 1/6 2/3]';\nw = ones(3,1)./3;\nw = w/2;",
     "compound": "x = [1/6, 1/6, 2/3, 1/6, 1/6, 2/3]\nw = [2, 2, 2]\nw /= 12",
     "formulas in a table": "x y w\n1/6 (2 - 1)/6 1 / 6  % first\n2/3 1/6 1/6\n1/6 sqrt(4)/3 1/6\n",
+    "named columns": "y,w,x\n1/6,1/6,1/6\n1/6,1/6,2/3\n2/3,1/6,1/6\n",
     "labelled lines": "x: 1/6 2/3 1/6\ny: 1/6 1/6 2/3\nw: 1/6 1/6 1/6\n",
     "counts above": "3 2\n\n1/6 1/6 1/6\n2/3 1/6 1/6\n1/6 2/3 1/6\n",
     "remarks beside": "".join(

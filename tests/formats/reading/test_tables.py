@@ -165,6 +165,12 @@ def test_facet_weights_are_read_under_a_header_and_never_guessed(loads, shape):
             loads(bare)
 
 
+def test_named_columns_can_be_in_any_order(loads):
+    rule = get("line", 5, facets="lobatto")
+    lines = dumps(rule, "csv").splitlines()
+    assert loads("\n".join(",".join(line.split(",")[::-1]) for line in lines)) == [rule]
+
+
 def test_a_files_provenance_is_not_the_readers_word(loads):
     rule = relabel(get("tri", 2), provenance={"convention": "gmsh", "columns": "weight first"})
     [back] = loads(dumps(rule, "json"))

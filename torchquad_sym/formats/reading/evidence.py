@@ -198,7 +198,7 @@ class Evidence:
         if self.strays <= 1 and rows > 2 and self.excess <= SOUND and self.one_point_off:
             return True
         if rows <= 2 and not (self.strays or layout.oddities) and self.excess <= SOUND:
-            return self.offset <= 10 * NEAR
+            return self.offset <= 10 * NEAR and np.ptp(layout.weights) <= SOUND
         # What is left must be symmetric, weights and all, but for a few rows.
         scale = np.median(layout.weights)
         if scale <= 0 or repeats(layout.points) > 1 or (rows <= 2 and layout.oddities):

@@ -130,8 +130,9 @@ def _declarations(comment: str) -> dict[str, str]:
 def _select(cells: list[str], names: list[str]) -> list[str]:
     """The cells for `x y [z] weight`, where a header row names them and the rest are remarks."""
     weights = [name for name in names if name in _WEIGHT_NAMES]
-    wanted = [*(name for name in _AXIS_NAMES if name in names), *weights]
-    if len(weights) != 1 or wanted[:2] != ["x", "y"] or len(cells) > len(names):
+    axes = tuple(name for name in _AXIS_NAMES if name in names)
+    wanted = [*axes, *weights, *{"facet_weight"}.intersection(names)]
+    if len(weights) != 1 or axes != _AXIS_NAMES[: len(axes) or 1] or len(cells) > len(names):
         return cells
     places = [names.index(name) for name in wanted]
     others = (i for i in range(len(cells)) if i not in places and names[i] not in _LABEL_NAMES)
@@ -200,6 +201,8 @@ def _take(line: str, number: int, blocks: list[Block]) -> None:
     elif cells and not title:
         block.weight_lines += cells[0].lower().rstrip(":=") in _WEIGHT_NAMES
         cells = _select(cells, block.names)
+        if row and len(row) == len(block.names):
+            row = tuple(row[int(i)] for i in _select(list(map(str, range(len(row)))), block.names))
         block.rows.append(row or _row(_without_labels(cells) if words else cells))
         block.lines.append(number)
 
