@@ -19,10 +19,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torchquad_sym.cli.options import parse_degrees, parse_walltime
 
 import torchquad_sym as tqs
 from torchquad_sym.catalogue import lookup
+from torchquad_sym.cli.options import parse_degrees, parse_walltime
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.product import product_rule
 from torchquad_sym.rules.rule import relabel

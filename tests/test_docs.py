@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 import typer
-from torchquad_sym.cli.main import app
 
 import torchquad_sym as tqs
+from torchquad_sym.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -4,9 +4,9 @@ import subprocess
 import sys
 
 import pytest
-from torchquad_sym.cli.main import main
 
 import torchquad_sym as tqs
+from torchquad_sym.cli.main import main
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ import subprocess
 
 import pytest
 from rich.console import Console
-from torchquad_sym.cli.dashboard import BLOCKS, Dashboard, sparkline
-from torchquad_sym.cli.sweep_grid import SweepDashboard
 
 import torchquad_sym as tqs
+from torchquad_sym.cli.dashboard import BLOCKS, Dashboard, sparkline
+from torchquad_sym.cli.sweep_grid import SweepDashboard
 
 
 def drawn(width, height):

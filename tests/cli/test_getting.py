@@ -3,11 +3,11 @@ import json
 import runpy
 
 import pytest
-from torchquad_sym.cli.main import app
 from typer.testing import CliRunner
 
 import torchquad_sym as tqs
 from torchquad_sym.catalogue.lookup import Offer
+from torchquad_sym.cli.main import app
 
 
 def call(arguments):

@@ -3,12 +3,12 @@ from typing import Annotated
 
 import pytest
 import typer
-from torchquad_sym.cli import options as opt
-from torchquad_sym.cli.groups import Group, with_groups
-from torchquad_sym.cli.main import app
 from typer.testing import CliRunner
 
 from torchquad_sym import InputError
+from torchquad_sym.cli import options as opt
+from torchquad_sym.cli.groups import Group, with_groups
+from torchquad_sym.cli.main import app
 
 
 @dataclass

@@ -8,9 +8,9 @@ import threading
 from contextlib import contextmanager
 
 import pytest
-from torchquad_sym.cli import terminal
 
 import torchquad_sym as tqs
+from torchquad_sym.cli import terminal
 
 pty = pytest.importorskip("pty")
 needs_full = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")

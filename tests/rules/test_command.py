@@ -3,10 +3,10 @@
 import json
 
 import pytest
-from torchquad_sym.cli.main import app
 from typer.testing import CliRunner
 
 import torchquad_sym as tqs
+from torchquad_sym.cli.main import app
 from torchquad_sym.rules.rule import relabel
 
 LUMPED = """0 0 1/40

@@ -7,9 +7,9 @@ from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecu
 from contextlib import closing
 
 import pytest
-from torchquad_sym.cli.main import main
 
 import torchquad_sym as tqs
+from torchquad_sym.cli.main import main
 from torchquad_sym.runs import coordinator, worker, workforce
 from torchquad_sym.runs.executors import Inline
 from torchquad_sym.storage.store import Store

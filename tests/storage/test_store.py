@@ -5,9 +5,9 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
-from torchquad_sym.cli.streams import Output
 
 import torchquad_sym as tqs
+from torchquad_sym.cli.streams import Output
 from torchquad_sym.storage.store import Store, StoreWriteError, is_store
 
 

@@ -10,11 +10,11 @@ from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.rule import Rule, from_doubles, relabel
 from torchquad_sym.rules.verification import verify
-from torchquad_sym.runs.resources import Resources
 from torchquad_sym.runs.checkpoints import Checkpoint
 from torchquad_sym.runs.coordinator import Coordinator
 from torchquad_sym.runs.plans import FindPlan, Plan
 from torchquad_sym.runs.progress import Watcher
+from torchquad_sym.runs.resources import Resources
 from torchquad_sym.search.batch import POLISH_GRACE
 from torchquad_sym.search.decomposition import label
 from torchquad_sym.search.finishing import CPU, judge, polish_all

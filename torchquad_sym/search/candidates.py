@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchquad_sym.search import tuning
+from torchquad_sym.search.draws import Draws
 from torchquad_sym.solver.residuals import Moments
 
 Rows = TypeVar("Rows", bound=tuple)
@@ -75,3 +77,19 @@ def columns(moments: Moments, candidates: Candidates) -> Tensor:
     """ψ at each orbit, and zero for padding: (candidates, equations, orbits)."""
     theta = candidates.state[:, 1:].transpose(0, 1)
     return moments.matrix(moments.orbits(candidates.kinds), theta, differentiable=False)
+
+
+def random_orbits(kinds: Tensor, moments: Moments, draws: Draws) -> Candidates:
+    """Orbits of these types that are spread as those of good rules are. They have no weights yet.
+
+    That is Chebyshev's density, which crowds the boundary. A box coordinate that collapses k others
+    gets about the distribution Beta(1/2, (k + 1)/2), or else the collapsed corner would be overfull.
+    """
+    types = moments.types
+    powers = on_device(2 / (1 + np.pad(types.collapses, ((0, 0), (1, 0)))), moments)[kinds].mT
+    rest = draws.uniform(*powers.shape).square_().neg_().add_(1).pow_(powers)
+    limit = tuning.free_theta(moments.cell, moments.size)
+    state = rest.logit_().mul_(-0.5).clamp_(-limit, limit)
+    if types.facet_degree is not None:  # the last θ of an orbit on a facet sets its weight there
+        state[:, -1] *= on_device(np.where(types.weighted_on_facet, 0.2, 1), moments)[kinds]
+    return Candidates(kinds, state.contiguous())

@@ -6,8 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquad_sym.solver.conversion import INSET
-
 
 class Draws:
     def __init__(self, seed: Sequence[int], device: torch.device, dtype: torch.dtype) -> None:
@@ -31,7 +29,3 @@ class Draws:
         cumulative = odds.cumsum(-1)
         marks = self.uniform(*odds.shape[:-1], count).mul_(cumulative[..., -1:])
         return torch.searchsorted(cumulative, marks, right=True).clamp_max_(odds.shape[-1] - 1)
-
-    def theta(self, *shape: int) -> Tensor:
-        """θ of arcsine-distributed box coordinates, as good rules have them."""
-        return self.uniform(*shape).mul_(1 - 2 * INSET).add_(INSET).mul_(torch.pi).cos_().atanh_()

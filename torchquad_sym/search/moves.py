@@ -12,7 +12,13 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.search import tuning
-from torchquad_sym.search.candidates import Candidates, columns, count_types, on_device
+from torchquad_sym.search.candidates import (
+    Candidates,
+    columns,
+    count_types,
+    on_device,
+    random_orbits,
+)
 from torchquad_sym.search.consistency import Conditions
 from torchquad_sym.search.draws import Draws
 from torchquad_sym.solver.residuals import Moments
@@ -84,9 +90,9 @@ class Moves:
         moments = self.moments
         count = int(np.clip(tuning.ATOMS * self.equations, *tuning.ATOMS_RANGE))
         draws = Draws([0], moments.device, moments.dtype)
-        state = draws.theta(ntypes, 1 + moments.cell.dim, count)
-        atom_kinds = torch.arange(ntypes, device=moments.device)[:, None]
-        values = columns(moments, Candidates(atom_kinds.expand(-1, count), state))
+        kinds = torch.arange(ntypes, device=moments.device)[:, None].expand(-1, count)
+        atoms = random_orbits(kinds, moments, draws)
+        state, values = atoms.state, columns(moments, atoms)
         lengths = values.square().sum(1).sqrt_().clamp_min_(0.03)
         state[:, 0] = lengths
         self._atoms = state.mT.flatten(0, 1)  # (types * count, 1 + dim): the length of ψ, and θ

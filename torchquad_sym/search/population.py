@@ -111,6 +111,7 @@ class Population:
             self._odds = on_device(scatter.odds, moments)
         none = take(self._bases, slice(0))
         self.members = self._newcomers(none, none.kinds[:, 0])
+        self._starting = False  # whether any island's members are starts
         self._verdict = self._judge(self.members)
 
     @property
@@ -119,7 +120,7 @@ class Population:
 
     def round(self) -> int:
         """Ask, solve and tell. Returns the number of members that were solved."""
-        members = self._ask()
+        members, self._starting = self._ask(), bool(self.look.empty) and not self._scatter
         orbits, solver = self.moments.orbits(members.kinds), members.solver
         before = solver.norm
         for step in range(self._period):
@@ -166,7 +167,11 @@ class Population:
             counts = self._decompositions[draws.pick(self._odds, len(islands))]
             return self._starts.place(base, counts, draws)
         failures = (self._spent_before + self.pools.spent)[islands]
-        spare = tuning.start_excess(self._equations) * (1 + failures / tuning.START_FAILURES) - 1
+        spare = (
+            tuning.start_excess(self._equations)
+            * (1 + failures / (tuning.START_FAILURES * self.places))
+            - 1
+        )
         spare = torch.where(base.kinds[:, 0] < 0, spare, tuning.GROWN_EXCESS * spare)
         thrift, fewest = self._thrift[islands], self.pools.fewest_points
         counts = self._starts.oversized(base, 1 + spare, thrift, fewest, draws)
@@ -189,7 +194,10 @@ class Population:
             exact &= ((members.solver.best[:, 0] > 0) | (members.kinds < 0)).all(1)
         best = pools.best.scatter_reduce(0, island, npts.masked_fill(~exact, torch.inf), "amin")
         outdated = npts > pools.ceiling(best)[island]
-        hopeless = (members.pace < tuning.least_pace(norm, self._equations)) | (orbits == 0)
+        pace = members.pace
+        if self._starting:
+            pace = torch.where(best[island] == torch.inf, tuning.START_PATIENCE * pace, pace)
+        hopeless = (pace < tuning.least_pace(norm, self._equations)) | (orbits == 0)
         hopeless |= members.age >= tuning.MOST_STEPS
         finished = solved | outdated | hopeless
         order = (finished * (island + 1)).argsort(stable=True)

@@ -5,7 +5,13 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.search import tuning
-from torchquad_sym.search.candidates import Candidates, columns, count_types, on_device
+from torchquad_sym.search.candidates import (
+    Candidates,
+    columns,
+    count_types,
+    on_device,
+    random_orbits,
+)
 from torchquad_sym.search.consistency import Conditions
 from torchquad_sym.search.draws import Draws
 from torchquad_sym.solver.residuals import Moments
@@ -55,7 +61,7 @@ class Starts:
         once, and the least that is enough is taken.
         """
         given = self.as_given(base)
-        from_nothing = (base.kinds[:, :1] < 0) * tuning.NEEDED_SHARE
+        from_nothing = (base.kinds[:, :1] < 0) * tuning.NEEDED_SHARE * excess[:, None]
         floor = torch.maximum(given, from_nothing * self._needed)
         favour = self._caps * (self._unknowns / self._sizes) ** thrift[:, None]
         favour = favour / favour.sum(1, keepdim=True)
@@ -84,10 +90,7 @@ class Starts:
         places = torch.arange(width, device=moments.device, dtype=moments.dtype)
         kinds = torch.searchsorted(ends, places.repeat(len(ends), 1), right=True)
         kinds.masked_fill_(kinds == len(moments.types), -1)
-        state = draws.theta(len(kinds), 1 + moments.cell.dim, width)
-        if moments.types.facet_degree is not None:  # the last θ of a boundary orbit is its weight
-            on_facet = on_device([*moments.types.weighted_on_facet, 0], moments)[kinds]
-            state[:, -1] *= 1 - 0.8 * on_facet
+        state = random_orbits(kinds, moments, draws).state
         values = columns(moments, Candidates(kinds, state))
         shares = values.square().sum(1).clamp_min_(1e-3).reciprocal_()
         reached = ((values * shares[:, None]).sum(2) * moments.integrals).sum(1, keepdim=True)

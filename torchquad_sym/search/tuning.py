@@ -34,12 +34,13 @@ MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of wha
 
 # Starts
 EXCESS_RANGE, EXCESS_RAMP = (1.3, 1.65), 400  # unknowns an equation; one more every RAMP equations
-START_FAILURES = 100  # that double the unknowns of a start
+START_FAILURES = 8  # for each place of an island, double the unknowns of its starts
+START_PATIENCE = 3  # a start may be this much slower than a mutant
 GROWN_EXCESS = 0.5  # of the spare unknowns of a random start, for a rule that is grown
-NEEDED_SHARE = 0.8  # of the orbits that the conditions call for, before random ones are added
-THRIFT_RANGE = (0.8, 3.8)  # a type is favoured by its unknowns a point, to a power drawn from this
+NEEDED_SHARE = 0.85  # of a start's unknowns are in the mix that the conditions call for
+THRIFT_RANGE = (1.5, 4.5)  # a type is favoured by its unknowns a point, to a power drawn from this
 GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
-PRODUCT_SHARE = 0.3  # of starts from nothing, where the Gauss product rule is symmetric
+PRODUCT_SHARE = 0.15  # of starts from nothing, where the Gauss product rule is symmetric
 
 # Moves
 COMPLEXITY = 0.4  # odds for each orbit that a move touches

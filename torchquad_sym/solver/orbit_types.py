@@ -5,6 +5,7 @@ types on the boundary, and pinned orbits. A pinned orbit is a type without param
 must have exactly once.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -98,6 +99,17 @@ class OrbitTypes:
         kinds = [offer.type for offer in self.offers]
         box = (0.11, 0.17, 0.29)
         return np.array([kind.point(*kind.box(*box[: kind.nparams])) for kind in kinds], float)
+
+    @cached_property
+    def collapses(self) -> np.ndarray:
+        """How many other box coordinates lose their effect as each goes to 1, (types, dim)."""
+        counts = np.zeros((len(self), self.cell.dim), dtype=int)
+        for row, kind in zip(counts, (offer.type for offer in self.offers)):
+            for i, j in itertools.permutations(range(kind.nparams), 2):
+                boxes = np.full((kind.nparams, 2), 0.4)
+                boxes[i], boxes[j] = 1, (0.2, 0.7)
+                row[i] += np.ptp(kind.box(*boxes), axis=1).max() == 0
+        return counts
 
     @cached_property
     def touches(self) -> np.ndarray:
