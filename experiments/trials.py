@@ -51,6 +51,12 @@ def machine() -> str:
     return f"{name[1] if name else platform.machine()}, Python {platform.python_version()}"
 
 
+def pin_to_one_core() -> None:
+    """Keep this process and its children on one core, where the system allows that."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
 def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 

@@ -15,7 +15,7 @@ import subprocess
 import time
 from statistics import geometric_mean, median
 
-from trials import ONE_THREAD, Trial, header, machine, median_seconds, row, trial
+from trials import ONE_THREAD, Trial, header, machine, median_seconds, pin_to_one_core, row, trial
 
 from torchquad_sym.catalogue.published import published_counts
 
@@ -44,8 +44,8 @@ def polyquad(path: str, shape: str, degree: int, goal: int, evaluations: int, ca
     return Trial(npts, npts is not None and npts <= goal, seconds, seconds)
 
 
-def race(path: str, runs: int, cap: float) -> None:
-    names = (f"polyquad -m {m}, s" for m in EVALUATIONS)
+def race(path: str, runs: int, cap: float, budget: float) -> None:
+    names = (f"polyquad -m {m}, s (runs)" for m in EVALUATIONS)
     header("Case", "Points", *names, "Search s", "Ratio", "Process s", "Ratio")
     ratios, mark = [], ""
     for shape, degree in RACES:
@@ -56,10 +56,8 @@ def race(path: str, runs: int, cap: float) -> None:
         for seed in range(1, runs + 1):
             ours.append(trial("minimize", shape, degree, goal, seed=seed, walltime=cap))
             for trials, evaluations in zip(theirs, EVALUATIONS):
-                # Once most runs have hit the cap, the rest cannot change the median.
-                hopeless = 2 * sum(not t.reached for t in trials) > runs
-                worst = max(trials, key=lambda t: t.search) if hopeless else None
-                trials.append(worst or polyquad(path, shape, degree, goal, evaluations, cap))
+                if sum(t.search for t in trials) < budget:
+                    trials.append(polyquad(path, shape, degree, goal, evaluations, cap))
         best = min(theirs, key=lambda trials: median(t.search for t in trials))
         bound, seconds = median_seconds(best).rstrip("0123456789."), median(t.search for t in best)
         search = seconds / median(t.search for t in ours)
@@ -69,7 +67,7 @@ def race(path: str, runs: int, cap: float) -> None:
         row(
             f"{shape} {degree}",
             goal,
-            *map(median_seconds, theirs),
+            *(f"{median_seconds(trials)} ({len(trials)})" for trials in theirs),
             median_seconds(ours),
             f"{bound}{search:.1f}",
             median_seconds(ours, "process"),
@@ -93,15 +91,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--polyquad", required=True, metavar="PATH", help="its executable")
     parser.add_argument("--runs", type=int, default=5)
-    parser.add_argument("--cap", type=float, default=120, help="seconds for a run")
+    parser.add_argument("--cap", type=float, default=300, help="seconds for a run")
+    parser.add_argument(
+        "--budget", type=float, default=600, help="seconds after which a setting gets no more runs"
+    )
     parser.add_argument("--equal", type=float, default=60, help="seconds for the second part")
     args = parser.parse_args()
     if not (os.path.isfile(args.polyquad) and os.access(args.polyquad, os.X_OK)):
         parser.error(f"{args.polyquad} is not an executable.")
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    pin_to_one_core()
     print(machine())
-    race(args.polyquad, args.runs, args.cap)
+    race(args.polyquad, args.runs, args.cap, args.budget)
     if args.equal:
         equal_time(args.polyquad, args.equal)
 

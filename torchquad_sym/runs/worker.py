@@ -102,7 +102,7 @@ def keep_freed_memory() -> None:
 
 
 def take_trial_step(device: torch.device) -> None:
-    """A few solver steps on a small problem, which raises if the device cannot do the solver's work.
+    """Solve a small problem for a few steps, which raises if the device cannot do that work.
 
     A GPU can be visible and yet lack kernels in this build of torch, or have too old a driver.
     """

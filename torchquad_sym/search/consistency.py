@@ -104,14 +104,13 @@ def _closed_sets(types: OrbitTypes) -> list[np.ndarray]:
 
 
 def derive_conditions(types: OrbitTypes, blocks: Sequence[Block], leeway: int = 0) -> Conditions:
-    """The conditions of each block. The first is all equations, and may lack `leeway` unknowns."""
+    """The conditions of each block. The first has all equations. Each may lack `leeway` unknowns."""
     needs: dict[tuple[int, ...], int] = {}
     for chosen, block in itertools.product(_closed_sets(types), blocks):
         supply = block.unknowns * ~chosen
         if supply[types.free].any():  # or else no search can do anything about it
             demand = block.equations - block.rank(np.flatnonzero(chosen).tolist())
-            demand -= leeway if block is blocks[0] else 0
-            needs[tuple(supply)] = max(demand, needs.get(tuple(supply), 0))
+            needs[tuple(supply)] = max(demand - leeway, needs.get(tuple(supply), 0))
     needs = {supply: demand for supply, demand in needs.items() if demand > 0}
     ranks = [blocks[0].rank([kind]) if types.nparams[kind] else 1 for kind in range(len(types))]
     return Conditions(

@@ -44,7 +44,7 @@ class Design(NamedTuple):
 
 
 def _pinned_orbits(cell: Cell, pin: Any) -> tuple[Point, ...]:
-    """One point of each pinned orbit, put exactly on the mirrors and facets that it was meant on."""
+    """One point of each pinned orbit, put exactly on the mirrors and facets that it is near."""
     pins, types = as_pins(cell, pin), get_types(cell)
     tolerance = max(float(rounding(pins)), SAME_POINT)
     if (margins := cell.margins(pins.points)).min() < -tolerance:

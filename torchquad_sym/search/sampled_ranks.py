@@ -11,9 +11,10 @@ from torchquad_sym.solver.conversion import random_theta
 from torchquad_sym.solver.residuals import Moments
 
 CUTOFF = 1e-10  # on the singular values of columns of unit length
-# A rule and its facets' rule are not independent: the 23 points of degree 4 on a tetrahedron solve
-# nine equations with eight unknowns.
-FACET_LEEWAY = 1
+# Small facet rules owe much to coincidence. On a tetrahedron the 7 points of degree 2 solve four
+# equations with three unknowns, and the 23 of degree 4 solve nine with eight. Up to this many
+# equations a decomposition may therefore lack one unknown.
+COINCIDENCES_FADE = 20
 
 
 def _range(matrix: np.ndarray) -> np.ndarray:
@@ -55,4 +56,6 @@ def sampled_conditions(moments: Moments) -> Conditions:
     volume = _block(samples, slice(moments.basis.size), types.nparams + 1)
     on_facet = (types.nparams + 1) * types.weighted_on_facet
     facet = _block(samples, slice(moments.basis.size, None), on_facet)
-    return derive_conditions(types, [everything, volume, facet], FACET_LEEWAY)
+    return derive_conditions(
+        types, [everything, volume, facet], int(moments.size <= COINCIDENCES_FADE)
+    )
