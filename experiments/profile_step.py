@@ -1,69 +1,61 @@
-"""Where one Levenberg–Marquardt step spends its time, and whether `torch.compile` pays."""
+"""Where one Levenberg–Marquardt step spends its time, in float32 and in float64."""
 
-import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from statistics import median
 
-import numpy as np
 import torch
 from trials import header, machine, row
 
-from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.search import starts, tuning
-from torchquad_sym.search.consistency import get_conditions
-from torchquad_sym.solver.conversion import pad
-from torchquad_sym.solver.lm import LevenbergMarquardt
+from torchquad_sym.runs.worker import keep_freed_memory
+from torchquad_sym.search.candidates import Candidates, take
+from torchquad_sym.search.draws import Draws
+from torchquad_sym.search.finishing import CPU
+from torchquad_sym.search.problem import Problem
+from torchquad_sym.search.starts import Starts
+from torchquad_sym.search.workload import workload
+from torchquad_sym.solver import lm
 from torchquad_sym.solver.residuals import LogWeights
 
 CASES = [("tet", 10), ("tri", 20), ("pyr", 12), ("tet", 20), ("pyr", 20)]
 
 
-def typical_loop(shape: str, degree: int) -> LevenbergMarquardt:
-    """A batch as wide as a search would make it, with a few unknowns to spare."""
-    cell, rng = get_cell(shape), np.random.default_rng(0)
-    moments, conditions = (
-        LogWeights(cell, degree, torch.device("cpu")),
-        get_conditions(cell, degree),
-    )
-    width = max(tuning.WIDTH_TIMES_EQUATIONS // conditions.equations, tuning.NARROWEST)
-    counts = starts.oversized(conditions, 1.05, 2, 1, rng)
-    members = starts.random_starts(moments, np.tile(counts, (min(width, tuning.WIDEST), 1)), rng)
-    kinds, state = pad(members, moments.device)
-    return LevenbergMarquardt(moments, moments.orbits(kinds), state)
-
-
-def milliseconds(call: Callable[[], object], repeats: int = 30) -> float:
+def seconds(call: Callable[[], object], repeats: int = 30) -> float:
     times = []
     for _ in range(repeats):
         began = time.perf_counter()
         call()
-        times.append(1000 * (time.perf_counter() - began))
-    return float(np.median(times))
+        times.append(time.perf_counter() - began)
+    return median(times)
+
+
+def time_step(problem: Problem, dtype: torch.dtype) -> tuple[float, float]:
+    """The seconds of the Jacobian and of the solve, for a core's batch with few spare unknowns."""
+    moments, draws = problem.moments(LogWeights, CPU, dtype), Draws([0], CPU, dtype)
+    starts, ones = Starts(moments, problem.conditions), torch.ones(workload(problem).cpu_width)
+    nothing = torch.zeros(len(ones), 1 + problem.cell.dim, 1, dtype=dtype)
+    base = Candidates(torch.full((len(ones), 1), -1), nothing)
+    counts = starts.oversized(base, 1.05 * ones.to(dtype), 2 * ones.to(dtype), 1, draws)
+    kinds, state = take(starts.place(base, counts, draws), slice(None), int(counts.sum(1).max()))
+    measure = partial(lm.measure, moments, moments.orbits(kinds), lm.begin(state))
+    solver, linear = measure()
+    return seconds(measure), seconds(partial(lm.move, solver, linear.residual, linear.jacobian))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--compile", action="store_true", help="also compile the first case")
-    args = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_grad_enabled(False)
-    torch.empty(31 * 2**20, dtype=torch.uint8)  # as a worker does, so that glibc keeps its memory
+    keep_freed_memory()
     print(machine())
-    header("Case", "Equations", "Batch", "ms a step", "µs a member", "Basis and Jacobian")
+    header("Case", "Equations", "Batch", "µs a member", "In float64", "Share of the Jacobian")
     for shape, degree in CASES:
-        loop = typical_loop(shape, degree)
-        step, width = milliseconds(loop.step), len(loop.norm)
-        share = milliseconds(partial(loop.moments.linearise, loop.orbits, loop.state)) / step
-        sizes = f"{shape} {degree}", loop.moments.basis.size, width
-        row(*sizes, f"{step:.1f}", f"{1000 * step / width:.0f}", f"{share:.0%}")
-    if args.compile:
-        loop = typical_loop(*CASES[0])
-        eager, basis = milliseconds(loop.step), loop.moments.basis
-        # The basis is the part that can be fused. A search changes its shapes at every refill.
-        basis.push = torch.compile(basis.push, dynamic=True)  # type: ignore[method-assign]
-        warming, after = milliseconds(loop.step, 1) / 1000, milliseconds(loop.step)
-        print(f"\nCompiling takes {warming:.0f} s; a step goes from {eager:.2f} to {after:.2f} ms.")
+        problem = Problem(shape, degree)
+        single, double = (time_step(problem, dtype) for dtype in (torch.float32, torch.float64))
+        load = workload(problem)
+        each = (f"{1e6 * sum(parts) / load.cpu_width:.0f}" for parts in (single, double))
+        sizes = f"{shape} {degree}", load.equations, load.cpu_width
+        row(*sizes, *each, f"{single[0] / sum(single):.0%}")
 
 
 if __name__ == "__main__":

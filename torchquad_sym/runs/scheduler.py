@@ -23,7 +23,7 @@ ARCHIVE = 6  # stalled islands that are kept, besides one for each that a worker
 
 
 class Scheduler:
-    """Lends islands to batches. `seeds` are rules to start from, or to grow if they are too small."""
+    """Lends islands to batches. `seeds` are rules to start from, or to grow if too small."""
 
     def __init__(self, problem: Problem, seed: int, seeds: Sequence[Rule]) -> None:
         self.problem, self.seed, self.seeds = problem, seed, list(seeds)

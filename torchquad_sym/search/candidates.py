@@ -83,7 +83,7 @@ def random_orbits(kinds: Tensor, moments: Moments, draws: Draws) -> Candidates:
     """Orbits of these types that are spread as those of good rules are. They have no weights yet.
 
     That is Chebyshev's density, which crowds the boundary. A box coordinate that collapses k others
-    gets about the distribution Beta(1/2, (k + 1)/2), or else the collapsed corner would be overfull.
+    gets about the distribution Beta(1/2, (k + 1)/2), or the collapsed corner would be overfull.
     """
     types = moments.types
     powers = on_device(2 / (1 + np.pad(types.collapses, ((0, 0), (1, 0)))), moments)[kinds].mT

@@ -104,7 +104,7 @@ def _closed_sets(types: OrbitTypes) -> list[np.ndarray]:
 
 
 def derive_conditions(types: OrbitTypes, blocks: Sequence[Block], leeway: int = 0) -> Conditions:
-    """The conditions of each block. The first has all equations. Each may lack `leeway` unknowns."""
+    """The conditions of each block, less `leeway` unknowns. The first block has all equations."""
     needs: dict[tuple[int, ...], int] = {}
     for chosen, block in itertools.product(_closed_sets(types), blocks):
         supply = block.unknowns * ~chosen

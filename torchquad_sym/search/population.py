@@ -71,7 +71,7 @@ class _Verdict(NamedTuple):
 
 
 @lru_cache(maxsize=2)
-def _operators(problem: Problem, device: torch.device, dtype: torch.dtype) -> Moves:
+def get_moves(problem: Problem, device: torch.device, dtype: torch.dtype) -> Moves:
     return Moves(problem.moments(LogWeights, device, dtype), problem.conditions)
 
 
@@ -180,7 +180,7 @@ class Population:
         return self._starts.place(base, counts, draws)
 
     def _make_mutants(self, islands: Tensor) -> Candidates:
-        moves = _operators(self.problem, self.moments.device, self.moments.dtype)
+        moves = get_moves(self.problem, self.moments.device, self.moments.dtype)
         parents = self.pools.select(islands, self.draws)
         return moves.mutate(parents, self.pools.fewest_points, bool(self.look.thinning), self.draws)
 
