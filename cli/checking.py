@@ -17,7 +17,7 @@ from .inputs import Claims, OnlyInput
 if TYPE_CHECKING:
     from torchquad_sym import Report, Rule
 
-PYRAMID = "polynomial exactness: the rational functions of pyramid elements are not tested"
+PYRAMID = "polynomial exactness: for the rational functions of elements see element_degree"
 ELEMENT_SPACES = {
     "quad": "in each coordinate",
     "hex": "in each coordinate",

@@ -9,11 +9,11 @@ from typer import Argument, Option
 
 import torchquad_sym as tqs
 
+from .designing import parse_space
 from .groups import Group
 
 if TYPE_CHECKING:
     from torchquad_sym import Rule
-    from torchquad_sym.rules.spaces import CustomSpace
 
 _INPUT = "Input"
 
@@ -149,17 +149,6 @@ class Claims(Group):
         pin = None if self.pin is None else _pins(self.pin, rule, source)
         claims = {"space": self._space, "facets": self.facets, "pin": pin}
         return {name: value for name, value in claims.items() if value is not None}
-
-
-def parse_space(text: str | None) -> "str | CustomSpace | None":
-    """Only a `--space` with a colon, as in file.py:name, imports a user's code."""
-    if text is None or text.strip().lower() in ("total", "element"):
-        return text
-    if ":" not in text:
-        raise tqs.InputError(f"Unknown space {text!r}. Choose total, element or FILE.py:NAME.")
-    from torchquad_sym.solver.space import load_space
-
-    return load_space(text)
 
 
 def _pins(path: str, rule: "Rule", source: Input) -> Any:

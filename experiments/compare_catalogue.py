@@ -1,7 +1,7 @@
 """Write the manual's comparison of the catalogue with published counts: a plot and a full table.
 
-`--paper` is a folder of Witherden & Vincent's supplementary rules, as <shape>/<degree>-<points>.txt,
-whose truncation errors are then compared with ours.
+`--paper` is a folder of Witherden & Vincent's supplementary rules, whose truncation errors are then
+compared with ours. Its files are <shape>/<degree>-<points>.txt.
 """
 
 import argparse

@@ -13,6 +13,13 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the matrices are small, and thr
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def imported(path):
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 @pytest.fixture(scope="session")
 def published():
     """The folder of the paper's rules."""
@@ -26,10 +33,13 @@ def referee():
     """An independent judge of rules, as a module."""
     if not (SHARED / "referee.py").is_file():
         pytest.skip("the independent referee is not beside this checkout")
-    spec = importlib.util.spec_from_file_location("referee", SHARED / "referee.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    return imported(SHARED / "referee.py")
+
+
+@pytest.fixture(scope="session")
+def experiment():
+    """Import a script of `experiments/` by its name."""
+    return lambda name: imported(Path(__file__).parents[1] / "experiments" / f"{name}.py")
 
 
 def pytest_runtest_setup(item):

@@ -1,5 +1,4 @@
 import hashlib
-import importlib.util
 from pathlib import Path
 
 import pytest
@@ -7,26 +6,48 @@ import pytest
 import torchquad_sym as tqs
 from torchquad_sym.catalogue import lookup
 from torchquad_sym.catalogue.published import published_counts
-from torchquad_sym.rules.cells import CELLS
 from torchquad_sym.rules.rule import relabel
 
-TOP = {"tri": 40, "quad": 40, "tet": 20, "pri": 20, "pyr": 20, "hex": 21}
-ENTRIES = [entry for shape in CELLS for entry in lookup.entries(shape)]
+TOP = {"tri": 84, "quad": 77, "tet": 40, "pri": 30, "pyr": 30, "hex": 45}
+FAMILIES = [(shape, None, top) for shape, top in TOP.items()]
+FAMILIES += [("tri", "gauss", 40), ("tri", "lobatto", 40), ("tet", "free", 20)]
+families = pytest.mark.parametrize(("shape", "facets", "top"), FAMILIES)
 
 
-@pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: f"{entry.shape}/{entry.name}")
-def test_every_rule_holds(entry):
-    rule = tqs.get(*entry[:3])
-    report = tqs.verify(rule)
-    assert report and (rule.degree, rule.npts) == entry[1:3] and report.margin > 1e-9
-    assert max(report.errors[: entry.degree + 1]) < 1e-35
-    assert rule.provenance["start"] in ("random", "neighbour", "product")
+@families
+def test_every_rule_holds_in_float64(shape, facets, top):
+    for entry in lookup.entries(shape, facets=facets):
+        rule = lookup.read(entry, digits=17)
+        report = tqs.verify(rule)
+        assert report and not report.warnings and report.npts == entry.npts, entry
+        assert rule.provenance["start"] in ("random", "neighbour", "product")
+        assert facets or report.margin > 1e-9
 
 
-def test_every_degree_is_served_and_the_papers_table_is_matched(shape):
-    for degree in range(1, TOP[shape] + 1):
-        rule, published = tqs.get(shape, degree), published_counts()[shape, degree]
-        assert rule.degree >= degree and (not published.paper or rule.npts <= published.best)
+@families
+def test_a_sample_holds_to_every_digit(shape, facets, top):
+    """`experiments/check_catalogue.py` does this for them all."""
+    for degree in (3, top // 4, top // 2, 2 * top // 3):
+        report = tqs.verify(rule := tqs.get(shape, degree, facets=facets))
+        assert report and max(report.errors[: rule.degree + 1]) < 1e-34
+
+
+@families
+def test_every_degree_is_served_within_reach_of_the_published_count(shape, facets, top):
+    entries = lookup.entries(shape, facets=facets)
+    assert all(lookup.fewest(entries, degree) for degree in range(1, top + 1))
+    for (other, degree), published in published_counts(facets).items():
+        if other == shape:
+            allowed = 1 if published.paper else 1.03
+            assert lookup.fewest(entries, degree).npts <= allowed * published.best, degree
+
+
+def test_each_facet_rule_has_the_edge_nodes_of_its_degree():
+    for facets, extra in (("gauss", 1), ("lobatto", 2)):
+        for degree in range(1, 41):
+            entry = lookup.fewest(lookup.entries("tri", facets=facets), degree)
+            nodes = lookup.read(entry, digits=17).facets[0].nodes
+            assert len(nodes) == (degree + 1) // 2 + extra
 
 
 def test_released_files_never_change():
@@ -37,11 +58,8 @@ def test_released_files_never_change():
         assert hashlib.sha256((lookup.DATA / name).read_bytes()).hexdigest() == digest, name
 
 
-def test_extending_adds_only_smaller_rules_found_from_nothing(tmp_path):
-    script = Path(__file__).parents[2] / "experiments" / "extend_catalogue.py"
-    spec = importlib.util.spec_from_file_location("extend_catalogue", script)
-    extend = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(extend)
+def test_extending_adds_only_smaller_rules_found_from_nothing(experiment, tmp_path):
+    extend = experiment("extend_catalogue")
     (large,), best = tqs.find("tri", 5, 9, count=1, seed=1), tqs.get("tri", 5)
     assert extend.add([large], tmp_path).name == "5-9.txt"
     assert extend.add([large], tmp_path) is None

@@ -86,7 +86,7 @@ def test_a_store_through_the_commands(call):
 def test_verify_exits_by_the_faults(call):
     call("get -s pyr -q 4 --convention basix -o rule.csv")
     status, out, _ = call("verify rule.csv")
-    assert status == 0 and "polynomial exactness" in out
+    assert status == 0 and "in each collapsed coordinate" in out
     status, out, _ = call("verify rule.csv -q 5")
     assert status == 1 and "degree lower than claimed" in out
 

@@ -54,6 +54,12 @@ def test_pinned_nodes_are_kept_with_their_images(shape):
     )
 
 
+def test_pinned_nodes_come_back_with_the_digits_that_they_had():
+    rule = tqs.minimize("tri", 3, pin=[[-1, -1], [0, -1], [-0.4, -0.4]], target=20, **SEARCH)
+    pinned = {tuple(point) for point in rule.points[list(rule.pinned)].tolist()}
+    assert pinned >= {(-1, 1), (0, 0), (-0.2, -0.4)} and len(pinned) == 9
+
+
 def test_pins_that_suffice_are_the_rule():
     points = tqs.get("tet", 5).points
     assert tqs.minimize("tet", 5, pin=points, **SEARCH).pinned == tuple(range(14))

@@ -101,9 +101,9 @@ class Scheduler:
         """An island that tries the rule as it is, the `first` time and if that can succeed."""
         types = self.problem.types
         kinds, state = solution_of(self.problem, rule)
-        if types.touches.any():  # nodes of another degree's facets would stick to the boundary
+        if types.on_boundary.any():  # nodes of another degree's facets would stick to the boundary
             points = self._chart.cell.margins(representatives(self._chart, Solution(kinds, state)))
-            kept = types.touches.any(0)[kinds] | (points > 1e-4)
+            kept = types.on_boundary[kinds] | (points > 1e-4)
             kinds, state = kinds[kept], state[:, kept]
         conditions = self.problem.conditions
         enough = conditions.supply @ np.bincount(kinds, minlength=len(types)) >= conditions.demand

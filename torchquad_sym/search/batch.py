@@ -20,6 +20,7 @@ from torchquad_sym.search.ranking import Ranked
 from torchquad_sym.search.tally import Tallies, tally_starts
 from torchquad_sym.search.workload import workload
 from torchquad_sym.solver.conversion import Solution
+from torchquad_sym.solver.lm import LevenbergMarquardt
 from torchquad_sym.solver.residuals import LogWeights, LstsqWeights, Moments
 
 MOST_FINISHED = 8  # rules a batch: verifying one costs as much as solving a hundred
@@ -82,7 +83,7 @@ def layout(batch: Batch, moments: Moments, memory: int) -> tuple[int, int]:
     load, on_cpu = workload(batch.problem), moments.device.type == "cpu"
     width = batch.width or (load.cpu_width if on_cpu else tuning.GPU_WIDTH)
     width = max(min(width, memory // _member_bytes(batch, moments)), 1)
-    islands = max(width // load.island_places, 1)
+    islands = max(width // tuning.ISLAND_PLACES, 1)
     return islands, width // islands
 
 
@@ -149,8 +150,7 @@ def _report(batch: Batch, moments: Moments, outcome: Outcome, deadline: float) -
         state = torch.from_numpy(island.pool.state[row][:, kinds >= 0]).double()
         if (checksum := _checksum(state.numpy())) in batch.known:
             continue
-        state[0] = moments.shares(state)
-        solution = Solution(kinds[kinds >= 0], state.numpy())
+        solution = _in_float64(problem, moments, kinds[kinds >= 0], state)
         (ranked,) = finish(problem, [solution], _provenance(batch, island), moments.device)
         if ranked is None:
             rejected.setdefault(number, []).append(row)
@@ -166,6 +166,19 @@ def _report(batch: Batch, moments: Moments, outcome: Outcome, deadline: float) -
     if right := [ranked for ranked in outcome.rules if ranked.rule.npts == problem.npts]:
         fewer = [ranked for ranked in outcome.rules if ranked.rule.npts != problem.npts]
         outcome.rules = fewer + polish_all(problem, right, moments.device, deadline)
+
+
+def _in_float64(
+    problem: Problem, moments: Moments, kinds: np.ndarray, state: torch.Tensor
+) -> Solution:
+    """A scouted rule solved on in its own form: least squares could turn its weights negative."""
+    precise, device = problem.moments(type(moments), moments.device, torch.float64), moments.device
+    orbits = precise.orbits(torch.from_numpy(kinds)[None].to(device))
+    loop = LevenbergMarquardt(precise, orbits, state[:, None].to(device))
+    loop.converge(1e-13, tuning.CONFIRMING_STEPS, patience=2)
+    state = loop.state[:, 0].cpu()
+    state[0] = precise.shares(state)
+    return Solution(kinds, state.numpy())
 
 
 def _provenance(batch: Batch, island: Island) -> dict[str, Any]:

@@ -106,7 +106,7 @@ def designed(problem: Problem, degree: int | None, design: Design) -> Problem:
         pins=() if design.pin is None else _pinned_orbits(cell, design.pin),
     )
     if problem.facets in ("gauss", "lobatto"):
-        on_edges = problem.types.touches.any(0)
+        on_edges = problem.types.on_boundary
         if any(on and not offer.facet_weight for on, offer in zip(on_edges, problem.types.offers)):
             raise InputError(f"A pinned node is on an edge, but is no {problem.facets} node.")
     if not custom:

@@ -64,7 +64,7 @@ def _free_margin(problem: Problem, rule: Rule) -> float | None:
     labels, kinds, _ = types.locate(rule.points, SAME_POINT)
     if (np.bincount(kinds, minlength=len(types)) != types.required)[~types.free].any():
         return None
-    movable = (types.free & ~types.touches.any(0))[kinds[labels]]
+    movable = (types.free & ~types.on_boundary)[kinds[labels]]
     return float(problem.cell.margins(rule.points)[movable].min(initial=1))
 
 
@@ -74,7 +74,7 @@ def judge(problem: Problem, rule: Rule) -> Ranked | None:
         rule,
         problem.claims["degree"],
         allow_negative=problem.allow_negative,
-        allow_boundary=problem.allow_boundary or bool(problem.types.touches.any()),
+        allow_boundary=problem.allow_boundary or bool(problem.types.on_boundary.any()),
         space=problem.span,
     )
     margin = report.margin if problem.ordinary else _free_margin(problem, rule)

@@ -208,7 +208,8 @@ class Moves:
         )
         budget = budget * (plenty & (coins[1] < tuning.THINNING_SHARE))
         spared = (survey.slack[:, None] >= self._matrix).all(2) & self._removable
-        thrift = spared * (self._sizes / self._unknowns) ** tuning.THINNING_THRIFT
+        power = tuning.THINNING_THRIFT[self.moments.cell.dim] / (1 + parents.tries[:, None] / tuning.THRIFT_TRIES)
+        thrift = spared * (self._sizes / self._unknowns) ** power
         kinds = kinds.clamp_min(0)
         keys = draws.race(survey.removal_odds * thrift.gather(1, kinds))
         keys, order = keys.topk(max(kinds.shape[1] // 3, 1), 1)

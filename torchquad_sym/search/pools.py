@@ -71,11 +71,9 @@ class Pools:
             kinds[row, slots, : pool.kinds.shape[1]] = pool.kinds[chosen]
             state[row, slots, :, : pool.kinds.shape[1]] = pool.state[chosen]
             residual[row, slots], tries[row, slots] = pool.residual[chosen], pool.tries[chosen]
-        state, residual, tries = (
-            on_device(part, self.moments).flatten(0, 1) for part in (state, residual, tries)
-        )
-        kinds = torch.from_numpy(kinds).to(self.moments.device).flatten(0, 1)
-        return Solved(Candidates(kinds, state), residual, tries)
+        numbers = [on_device(x, self.moments).flatten(0, 1) for x in (state, residual, tries)]
+        types = torch.from_numpy(kinds).to(self.moments.device).flatten(0, 1)
+        return Solved(Candidates(types, numbers[0]), *numbers[1:])
 
     def download(self) -> list[Island]:
         """The islands as they are now."""

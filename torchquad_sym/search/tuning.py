@@ -19,57 +19,58 @@ STALLED = 1e-2  # the residual that a rule is given when float64 does not confir
 MOST_STEPS = 120
 # A member's pace is the fall of its log residual in a step, averaged with this memory. It is given
 # up below LEAST_PACE, which is scaled by its residual over USUAL_RESIDUAL to the power PACE_SLOPE.
-FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.3, 0.7, 0.04
+FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.35, 0.7, 0.04
 USUAL_RESIDUAL, PACE_SLOPE = 0.15, 0.45
 
 # Batches
-PERIODS = {100: 5, 250: 4, 10**9: 3}  # the steps of a round, for fewer than so many equations
+PERIODS = {100: 6, 250: 4, 10**9: 3}  # the steps of a round, for fewer than so many equations
 # A core solves WIDTH_SCALE / (seconds of a member's step)^WIDTH_POWER members at once.
-WIDTH_SCALE, WIDTH_POWER, CPU_WIDTHS = 0.1, 0.6, (2, 128)
+WIDTH_SCALE, WIDTH_POWER, CPU_WIDTHS = 0.038, 0.75, (2, 160)
 GPU_WIDTH = 4096  # a guess, never timed; `bench` finds a better one
-FEWEST_PLACES = 32  # on an island, in a batch that is wide enough for several
+ISLAND_PLACES = 28  # a batch holds as many islands as it can give this many members
 NARROWEST = 0.4  # of an island's places, which it fills just after a gain
 WIDENING = 0.5  # places more for each candidate solved without a gain
 MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of what is free
 
 # Starts
-EXCESS_RANGE, EXCESS_RAMP = (1.3, 1.65), 400  # unknowns an equation; one more every RAMP equations
+EXCESS_RANGE, EXCESS_RAMP = (1.45, 1.7), 400  # unknowns an equation; one more every RAMP equations
 START_FAILURES = 8  # for each place of an island, double the unknowns of its starts
 START_PATIENCE = 3  # a start may be this much slower than a mutant
 GROWN_EXCESS = 0.5  # of the spare unknowns of a random start, for a rule that is grown
 NEEDED_SHARE = 0.85  # of a start's unknowns are in the mix that the conditions call for
 THRIFT_RANGE = (1.5, 4.5)  # a type is favoured by its unknowns a point, to a power drawn from this
 GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
-PRODUCT_SHARE = 0.15  # of starts from nothing, where the Gauss product rule is symmetric
+PRODUCT_SHARE = 0.0  # of starts from nothing, where the Gauss product rule is symmetric
 
 # Moves
 COMPLEXITY = 0.4  # odds for each orbit that a move touches
 GREED = 0.5  # log-odds for the points of one unknown saved
 NO_RECORD = 0.05  # odds of a move that cannot give the island's smallest rule
 NO_SAVING = 0.3  # odds of a move on a rule that saves no points
-LIGHTNESS = 2.2  # an orbit is taken with odds of its significance to minus this power
+LIGHTNESS = 2.4  # an orbit is taken with odds of its significance to minus this power
 TYPE_LIGHTNESS = 0.3  # and a type with the sum of those odds to this power
 NEIGHBOURLINESS = 4.0  # log-odds that a second orbit taken is just like the first
 HEIR, GUIDED = 0.8, 0.55  # a new orbit resembles those taken, or else what a near miss lacks
 HEIR_NOISE, GUIDED_NOISE = 0.05, 0.12
 ATOMS, ATOMS_RANGE = 2, (48, 1024)  # random orbits of each type to choose from, an equation
-THINNING, THINNING_SHARE = 0.24, 0.8  # mean part of the spare unknowns dropped at once; how often
+THINNING, THINNING_SHARE = 0.3, 0.8  # mean part of the spare unknowns dropped at once; how often
 THINNING_SPARE = 8  # unknowns that a rule must have to spare for that
 THINNING_TRIES = 10  # mutants of a parent after which half as much is dropped
-THINNING_THRIFT = 3  # an orbit is dropped the sooner by this power of its points an unknown
+THINNING_THRIFT = {2: 12, 3: 5}  # by dimension: odds of being dropped, as a power of points an unknown
+THRIFT_TRIES = 5  # mutants of a parent after which that power is halved
 
 # Pools
 RULE_SLOTS, MISS_SLOTS, PER_DECOMPOSITION = 24, 24, 6
 SAME = 0.02  # over the orbits: the relative difference of fingerprints that are one candidate's
-UPHILL, UPHILL_ORBITS = 0.02, 0.75  # a rule may exceed the best by this part, or general orbits
+UPHILL, UPHILL_ORBITS = 0.02, 1.1  # a rule may exceed the best by this part, or general orbits
 RULE_TEMPERATURE = 0.45  # in the points of one unknown of a general orbit
 MISS_TEMPERATURE = 0.42  # in the logarithm of the residual
 FRESH_TRIES = 16  # a parent's odds fall with the square of its mutants beyond about this many
-MISS_SHARE, MISS_ONSET = 0.55, 60  # of parents, reached after this many mutants without a gain
+MISS_SHARE, MISS_ONSET = 0.45, 60  # of parents, reached after this many mutants without a gain
 
 # Islands
 PATIENCE, LEAST_PATIENCE = 8, 60  # fruitless mutants an equation, and more, before one stalls
-ARCHIVE_SHARE = 0.5  # of the effort, for islands that have stalled before
+ARCHIVE_SHARE = 0.35  # of the effort, for islands that have stalled before
 ARCHIVE_TEMPERATURE = 0.7  # in the points of one unknown, for taking one up again
 
 

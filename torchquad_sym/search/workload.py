@@ -27,10 +27,6 @@ class Workload(NamedTuple):
         return int(np.clip(width, *tuning.CPU_WIDTHS))
 
     @property
-    def island_places(self) -> int:
-        return max(self.cpu_width, tuning.FEWEST_PLACES)
-
-    @property
     def period(self) -> int:
         """The steps in a round."""
         return next(steps for below, steps in tuning.PERIODS.items() if self.equations < below)

@@ -83,6 +83,11 @@ def _products(level: _Level, earlier: np.ndarray, x: np.ndarray) -> np.ndarray:
     return earlier[level.inputs] * _evaluate(level.factors, x)
 
 
+def _functions(level: _Level, earlier: np.ndarray, x: np.ndarray) -> np.ndarray:
+    products = _products(level, earlier, x)
+    return products if level.mix is None else np.tensordot(level.mix, products, 1)
+
+
 @lru_cache(maxsize=16)
 def _tables(cell: Cell, degree: int) -> tuple[np.ndarray, list[list[_Level]]]:
     """The factors in the first coordinate, and the levels of a stage for each further one."""
@@ -104,7 +109,7 @@ def _tables(cell: Cell, degree: int) -> tuple[np.ndarray, list[list[_Level]]]:
             earlier = _evaluate(first, samples[0])
             for stage, x in zip(stages, samples[1:]):
                 earlier = np.vstack(
-                    [np.tensordot(v.mix, _products(v, earlier, x), 1) for v in stage]
+                    [_functions(v, earlier, x) for v in stage]
                 )
             mixes = [_invariant_rows(_products(v, earlier, samples[axis])) for v in levels]
             levels = [v._replace(mix=mix) for v, mix in zip(levels, mixes) if len(mix)]

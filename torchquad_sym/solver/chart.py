@@ -53,7 +53,7 @@ class Chart:
         self._points = torch.from_numpy(coefficients).to(device, dtype)
         self._fractions = torch.from_numpy(fractions).to(device, dtype)
         # Only a point on the boundary can be where a collapsed coordinate is 0/0.
-        self._singular = boundary or bool(types.touches.any())
+        self._singular = boundary or bool(types.on_boundary.any())
 
     def box(self, theta: Tensor) -> Tensor:
         box = torch.sigmoid(theta + theta)

@@ -7,8 +7,19 @@ import numpy as np
 import torch
 
 from torchquad_sym.errors import InputError
+from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.orbits import classify
-from torchquad_sym.rules.rule import Rule, from_doubles, nearest_orbits
+from torchquad_sym.rules.pins import meant
+from torchquad_sym.rules.rule import (
+    Rule,
+    details_of,
+    facet_nodes,
+    from_doubles,
+    from_rows,
+    nearest_orbits,
+    precision,
+    round_row,
+)
 from torchquad_sym.solver.chart import THETA_LIMIT, Chart
 from torchquad_sym.solver.orbit_types import FACET_MEASURE, SAME_POINT
 from torchquad_sym.solver.residuals import facet_ratio
@@ -133,6 +144,17 @@ def to_rule(
         claims["facet_weights"] = solved + [offer.facet_weight for offer in offers]
     claims["pinned"] = np.flatnonzero([offer.pinned for offer in offers])
     kinds, params = classify(cell, representatives(chart, solution), 1e-12)
-    return from_doubles(
+    rule = from_doubles(
         cell, kinds, params, solution.state[0], degree=degree, provenance=provenance, **claims
     )
+    return _with_exact_nodes(rule) if rule.pinned or types.on_boundary.any() else rule
+
+
+def _with_exact_nodes(rule: Rule) -> Rule:
+    """The rule with numbers such as -1 and 0.5 restored at its pinned and its boundary nodes."""
+    rows = list(rule.rows)
+    with precision(rule.digits):
+        for row in {*rule.pinned, *np.concatenate(facet_nodes(rule)).tolist()}:
+            point = (meant(x, rule) for x in rows[row][:-1])
+            rows[row] = round_row((*point, rows[row][-1]), rule.digits)
+    return from_rows(get_cell(rule.shape), rows, **details_of(rule))

@@ -117,9 +117,13 @@ class OrbitTypes:
         return np.abs(np.array(self.cell.facets(*self.probes.T))) < SAME_POINT
 
     @cached_property
+    def on_boundary(self) -> np.ndarray:
+        return self.touches.sum(0) > 0
+
+    @cached_property
     def weighted_on_facet(self) -> np.ndarray:
         """Whether each type has an unknown weight on the facets."""
-        return self.touches.any(0) & (self.facet_degree is not None)
+        return self.on_boundary & (self.facet_degree is not None)
 
     @cached_property
     def order(self) -> list[int]:
