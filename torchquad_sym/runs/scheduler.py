@@ -113,11 +113,15 @@ class Scheduler:
         return Island(origin, base, first and (exact or bool(enough.all())), thrift)
 
     def _product(self) -> Solution | None:
-        """The Gauss product rule, where that is symmetric and large enough."""
+        """A Gauss product rule, where that is symmetric and large enough.
+
+        It has an odd number of points on each axis, which puts orbits on the middle planes. Those
+        are cheap, and a descent that starts without them gains few.
+        """
         problem, cell = self.problem, self.problem.cell
         if not problem.ordinary:
             return None
-        points, shares = product_rule(cell, problem.degree)
+        points, shares = product_rule(cell, (problem.degree + 2) // 4 * 4)
         kinds, params, shares = gather(cell, points, shares, 1e-9)
         if not (problem.npts or 1) <= cell.sizes[kinds].sum() == len(points):
             return None
