@@ -91,7 +91,8 @@ class Scheduler:
             origin = "given" if rule.provenance.get("start", "given") == "given" else "neighbour"
             return self._from_rule(rule, origin, turn < len(self.seeds), rng)
         thrift = rng.uniform(*tuning.THRIFT_RANGE)
-        wanted = rng.random() < tuning.PRODUCT_SHARE
+        share = tuning.PRODUCT_SHARE.get(self.problem.shape, 0)
+        wanted = share >= (rng.random() if turn > len(self.seeds) else 0.5)
         if wanted and (product := self._product()):
             return Island("product", product, True, thrift)
         # The orbits that every rule must have may be a rule by themselves.

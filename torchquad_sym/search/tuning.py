@@ -40,7 +40,8 @@ GROWN_EXCESS = 0.5  # of the spare unknowns of a random start, for a rule that i
 NEEDED_SHARE = 1.0  # of a start's unknowns are in the mix that the conditions call for
 THRIFT_RANGE = (1.5, 4.5)  # a type is favoured by its unknowns a point, to a power drawn from this
 GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
-PRODUCT_SHARE = 0.0  # of starts from nothing, where the Gauss product rule is symmetric
+# The part of the new islands that begin with a Gauss product rule. From a half up, the first does.
+PRODUCT_SHARE = {"quad": 0.5, "hex": 0.6, "pyr": 0.2}
 
 # Moves
 COMPLEXITY = 0.4  # odds for each orbit that a move touches
@@ -56,7 +57,7 @@ ATOMS, ATOMS_RANGE = 2, (48, 1024)  # random orbits of each type to choose from,
 THINNING, THINNING_SHARE = 0.3, 0.8  # mean part of the spare unknowns dropped at once; how often
 THINNING_SPARE = 8  # unknowns that a rule must have to spare for that
 THINNING_TRIES = 10  # mutants of a parent after which half as much is dropped
-THINNING_THRIFT = {2: 12, 3: 5}  # by dimension: odds of being dropped, as a power of points an unknown
+THINNING_THRIFT = {2: 12, 3: 5}  # by dimension: the power of points an unknown in the odds
 THRIFT_TRIES = 5  # mutants of a parent after which that power is halved
 
 # Pools
