@@ -37,7 +37,9 @@ class Log:
             self._interval = min(2 * self._interval, LONGEST_INTERVAL)
             self._due = progress.elapsed + self._interval
             if progress.sweep and not progress.waiting:
-                state = score(beside_published(progress.sweep, progress.facets, not progress.design))
+                state = score(
+                    beside_published(progress.sweep, progress.facets, not progress.design)
+                )
             else:
                 state = f"{standing(progress).plain}; {progress.starts:,} starts"
             note(f"{stamp} {state}; {total_rate(progress)}")

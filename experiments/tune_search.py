@@ -2,7 +2,7 @@
 
 Every run sets each constant to its low or its high value at random, and is scored by the logarithm
 of its excess over the catalogue's count. Regression then gives each constant's effect in standard
-errors. Beyond about 2.5 it is no noise. A value of 0 switches a move or a kind of start off.
+errors. Beyond about 2.5 it is no noise. A value of 0 switches a move off.
 """
 
 import argparse
@@ -19,17 +19,16 @@ from torchquad_sym.search import population, tuning
 
 CASES = [("tri", 24), ("quad", 41), ("tet", 13), ("pri", 15), ("pyr", 13), ("hex", 17)]
 LEVELS: dict[str, tuple[float, float]] = {
-    "PRODUCT_SHARE": (0, 0.3),
-    "MISS_SHARE": (0, 0.55),
+    "MISS_SHARE": (0, 0.45),
     "THINNING_SHARE": (0, 0.8),
     "HEIR": (0, 0.8),
     "GUIDED": (0, 0.55),
-    "LIGHTNESS": (0, 2.2),
+    "LIGHTNESS": (0, 2.4),
     "NEIGHBOURLINESS": (0, 4),
     "COMPLEXITY": (0.2, 0.8),
     "LEAST_PACE": (0.02, 0.08),
     "PATIENCE": (4, 16),
-    "WIDTH_SCALE": (0.05, 0.2),
+    "WIDTH_SCALE": (0.02, 0.08),
 }
 
 

@@ -11,7 +11,11 @@ import torchquad_sym as tqs
     [("tri", "gauss", 9), ("tri", "lobatto", 12), ("tet", "free", 2), ("tet", "free", 7)],
 )
 def test_operators_sum_by_parts_and_differentiate_to_degree_p(experiment, shape, facets, degree):
-    sbp, rule, p = experiment("sbp_operator"), tqs.get(shape, degree, facets=facets), -(-degree // 2)
+    sbp, rule, p = (
+        experiment("sbp_operator"),
+        tqs.get(shape, degree, facets=facets),
+        -(-degree // 2),
+    )
     for axis in range(rule.points.shape[1]):
         operator = sbp.sbp_operator(rule, axis)
         assert operator.H.min() > 0 and operator.E.any()

@@ -179,7 +179,7 @@ def test_a_clusters_worker_uses_its_core_if_its_gpu_is_bad(threads, monkeypatch)
     monkeypatch.setattr(worker, "take_trial_step", raiser(RuntimeError(NO_KERNEL)))
     monkeypatch.setattr(worker, "_found_device", None)
     with ThreadPoolExecutor(1) as executor:
-        events = search_until(lambda _: threads.batches["cpu"] > 1, executor=executor)
+        events = search_until(lambda _: threads.batches["cpu"] > 3, executor=executor)
     assert sum(NO_KERNEL in event for event in events) == 1 and list(threads.batches) == ["cpu"]
 
 

@@ -37,7 +37,7 @@ def test_every_member_of_the_pools_becomes_one_of_an_island(tmp_path):
         stored = sorted(np.sum(member["state"]) for member in pool["members"])
         np.testing.assert_allclose(np.sort(island.pool.state.sum((1, 2))), stored, atol=1e-12)
     _, batch = plan.issue(0.2)
-    (after,) = work(batch, "cpu").outcome.islands
+    after = work(batch, "cpu").outcome.islands[0]
     assert batch.islands == islands[:1] and after.best == 15 and after.spent > islands[0].spent
 
 

@@ -19,6 +19,7 @@ from torchquad_sym.solver.lm import LevenbergMarquardt
 from torchquad_sym.solver.residuals import LogWeights, Moments, Orbits
 
 ON_FAMILY = 1e-11  # a smaller residual marks an exact rule, which a step or two will finish
+FINAL_MEASUREMENTS = 2  # before and after one more step, which goes from there to rounding error
 
 
 @cache
@@ -38,7 +39,7 @@ def land(moments: Moments, orbits: Orbits, state: Tensor, limit: int) -> tuple[T
         loop = LevenbergMarquardt(moments, orbits, state.detach().clone())
         # With less patience, how long a member is tried would depend on the rest of its batch.
         loop.converge(ON_FAMILY, limit, patience=limit)
-        loop.step()
+        loop.converge(0, FINAL_MEASUREMENTS, patience=FINAL_MEASUREMENTS)
     return loop.state, loop.norm <= ON_FAMILY
 
 

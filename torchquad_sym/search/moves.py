@@ -208,7 +208,8 @@ class Moves:
         )
         budget = budget * (plenty & (coins[1] < tuning.THINNING_SHARE))
         spared = (survey.slack[:, None] >= self._matrix).all(2) & self._removable
-        power = tuning.THINNING_THRIFT[self.moments.cell.dim] / (1 + parents.tries[:, None] / tuning.THRIFT_TRIES)
+        wear = 1 + parents.tries[:, None] / tuning.THRIFT_TRIES
+        power = tuning.THINNING_THRIFT[self.moments.cell.dim] / wear
         thrift = spared * (self._sizes / self._unknowns) ** power
         kinds = kinds.clamp_min(0)
         keys = draws.race(survey.removal_odds * thrift.gather(1, kinds))

@@ -108,9 +108,7 @@ def _tables(cell: Cell, degree: int) -> tuple[np.ndarray, list[list[_Level]]]:
             samples = _samples(cell, SAMPLES * len(levels[-1].inputs) + 8, mirrors)
             earlier = _evaluate(first, samples[0])
             for stage, x in zip(stages, samples[1:]):
-                earlier = np.vstack(
-                    [_functions(v, earlier, x) for v in stage]
-                )
+                earlier = np.vstack([_functions(v, earlier, x) for v in stage])
             mixes = [_invariant_rows(_products(v, earlier, samples[axis])) for v in levels]
             levels = [v._replace(mix=mix) for v, mix in zip(levels, mixes) if len(mix)]
         stages.append(levels)

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from torchquad_sym.cli.main import app
 from typer.testing import CliRunner
 
 from torchquad_sym import InputError, dumps, get, load, verify
+from torchquad_sym.cli.main import app
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.rule import relabel
 from torchquad_sym.storage.loading import read_points

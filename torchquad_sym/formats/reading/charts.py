@@ -11,7 +11,6 @@ from functools import cache
 from math import log10
 from typing import Any, ClassVar
 
-import mpmath
 import numpy as np
 
 from torchquad_sym.errors import InputError
@@ -208,6 +207,8 @@ def _affine_map(cell: Cell, vertices: np.ndarray, digits: int) -> tuple[tuple[Ro
     edges = floats[corners[1:], :-1] - floats[0, :-1]
     if np.linalg.matrix_rank(edges, 1e-10 * np.abs(edges).max()) < cell.dim:
         raise InputError(f"These vertices make a flat {cell.name}.")
+    import mpmath  # slow to import, and needed only here
+
     with mpmath.workdps(digits + 30):
         ours = mpmath.matrix([[*map(str, vertices[i]), 1] for i in corners]).T
         theirs = mpmath.matrix([[*reference[i].tolist(), 1] for i in corners]).T
