@@ -10,6 +10,7 @@ import torch
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.product import product_rule
+from torchquad_sym.runs.coordinator import Coordinator
 
 SEARCH = {"seed": 1, "walltime": 60}
 
@@ -182,6 +183,19 @@ def test_a_sweep_of_facet_rules_grows_each_from_its_neighbours(tmp_path):
     rules = tqs.sweep("tri", [3, 4, 5], facets="lobatto", store=tmp_path / "s", walltime=3, seed=1)
     assert [rule.degree for rule in rules] == [3, 4, 5] and all(map(tqs.verify, rules))
     assert [len(rule.facets[0].nodes) for rule in rules] == [4, 4, 5]
+
+
+def test_a_turn_without_a_rule_does_not_end_a_sweep(tmp_path, monkeypatch):
+    run, turns = Coordinator.run, []
+
+    def fruitless_at_first(self, *limits):
+        turns.append(self.plan.problem.degree)
+        if len(turns) > 1:
+            run(self, *limits)
+
+    monkeypatch.setattr(Coordinator, "run", fruitless_at_first)
+    rules = tqs.sweep("tri", [3, 4], facets="gauss", store=tmp_path / "s", walltime=2, seed=1)
+    assert [rule.degree for rule in rules] == [3, 4] and turns.count(3) > 1
 
 
 def test_the_elements_space_is_a_product_or_total_degree(tmp_path):

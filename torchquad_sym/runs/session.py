@@ -26,6 +26,10 @@ POLISH_SHARE = 0.05  # of the walltime, at most
 MOST_POLISHED = 3  # times the lower estimate: a larger rule is no answer worth polishing
 
 
+class NoRuleYet(SearchError):
+    """Time ran out with nothing found, though nothing failed."""
+
+
 class Session:
     """`patience` is how many seconds to wait for a first result, if more than `walltime`."""
 
@@ -128,14 +132,18 @@ class MinimizeSession(Session):
         polishing = POLISH_STEPS * workload(self.plan.problem).step_seconds(1)
         end = self.walltime - min(polishing, POLISH_SHARE * self.walltime)
         self.coordinator.run(end, self.patience)
+        plan, problem = self.plan, self.plan.problem
+        if not plan.best and not problem.ordinary:
+            raise NoRuleYet(
+                f"Found no rule {problem.demand} on a {problem.cell.name} in {plan.starts:,} "
+                "starts. Try more time (-w). There may be none with positive weights on these "
+                "nodes."
+            )
 
     def _conclude(self, seconds: float) -> None:
         plan, problem, cell = self.plan, self.plan.problem, self.plan.problem.cell
-        if not plan.best and not problem.ordinary:
-            raise SearchError(
-                f"Found no rule {problem.demand} on a {cell.name} in {plan.starts:,} starts. "
-                "Try more time (-w). There may be none with positive weights on these nodes."
-            )
+        if not plan.best and not problem.ordinary:  # only total degree has a rule to fall back on
+            return
         if not plan.best:
             orbits = gather(cell, *product_rule(cell, problem.degree), 1e-9)
             provenance = {"method": "minimize", "start": "product"}

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,10 +45,11 @@ class _Entry:
     @property
     def urgency(self) -> float:
         """The gap to the lower estimate, discounted by how long it has stood still."""
-        if self.best is None:
+        if self.best is None and not self.seconds:
             return float("inf")
         lower = self.problem.conditions.lower_estimate
-        gap = min(1 - lower / self.best.npts, 0.1)  # beyond this it is mostly the estimate's fault
+        # A gap beyond a tenth is mostly the estimate's fault.
+        gap = min(1 - lower / self.best.npts, 0.1) if self.best else 1
         return gap / (1 + (self.seconds - self.gained) / (CHEAP + self.descent))
 
 
@@ -157,7 +159,7 @@ def _take_turns(
     progress: Watcher | None,
 ) -> None:
     from torchquad_sym.runs.plans import MinimizePlan
-    from torchquad_sym.runs.session import MinimizeSession
+    from torchquad_sym.runs.session import MinimizeSession, NoRuleYet
 
     began = time.monotonic()
 
@@ -183,7 +185,8 @@ def _take_turns(
         session = MinimizeSession(plan, max(turn, SHORTEST_TURN), resources, watcher, left)
         try:
             session.hold([rule for rule in neighbours if (rule.degree or 0) > entry.problem.degree])
-            session.run()
+            with suppress(NoRuleYet):  # it gets another turn
+                session.run()
         finally:
             entry.best = plan.best or entry.best  # which a failing store may not have taken
         _restore(entry, resources)
