@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchquad_sym.search import tuning
 from torchquad_sym.solver.conversion import Solution
 
 
@@ -47,5 +48,10 @@ class Island:
     gained: int = 0  # `spent` when `best` last fell
     woken: int = 0  # `spent` when it last came out of the archive
 
-    def stalled(self, patience: int) -> bool:
-        return self.best < inf and self.spent - max(self.gained, self.woken) > patience
+    def patience(self, equations: int) -> int:
+        """The candidates without a gain after which it has stalled."""
+        return tuning.patience(equations, woken=self.woken > 0)
+
+    def stalled(self, equations: int) -> bool:
+        idle = self.spent - max(self.gained, self.woken)
+        return self.best < inf and idle > self.patience(equations)

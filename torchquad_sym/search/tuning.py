@@ -70,8 +70,10 @@ FRESH_TRIES = 16  # a parent's odds fall with the square of its mutants beyond a
 MISS_SHARE, MISS_ONSET = 0.45, 60  # of parents, reached after this many mutants without a gain
 
 # Islands
-PATIENCE, LEAST_PATIENCE = 8, 60  # fruitless mutants an equation, and more, before one stalls
-ARCHIVE_SHARE = 0.35  # of the effort, for islands that have stalled before
+PATIENCE, LEAST_PATIENCE = 1.2, 80  # fruitless mutants an equation, and more, before one stalls
+ARCHIVE_PATIENCE = 4  # times as many, for an island that was taken from the archive
+ARCHIVE_SHARE = 0.55  # of the effort, for islands that have stalled before
+ARCHIVE_ONSET = 4  # islands that stall before any is taken up again
 ARCHIVE_TEMPERATURE = 0.7  # in the points of one unknown, for taking one up again
 
 
@@ -80,8 +82,9 @@ def points_per_unknown(cell: Cell) -> float:
     return float(cell.sizes[-1] / cell.unknowns[-1])
 
 
-def patience(equations: int) -> int:
-    return int(PATIENCE * equations + LEAST_PATIENCE)
+def patience(equations: int, woken: bool = False) -> int:
+    """A descent makes most of its gains at once, so only the best get a long trial."""
+    return int(PATIENCE * equations + LEAST_PATIENCE) * (ARCHIVE_PATIENCE if woken else 1)
 
 
 def start_excess(equations: int) -> float:
