@@ -11,7 +11,10 @@ import torchquad_sym as tqs
 
 COMMANDS = [
     "get -s tet -q 10",
-    "get -s hex -q 21 --format c --convention basix",
+    "get -s hex -q 45 --space total --format c --convention basix",
+    "get -s hex -q 45 --space total --format json",
+    "get -s tet -q 20 --facets free",
+    "get -s pyr -q 10 --space element",
     "verify -",
     "refine - --digits 100",
 ]

@@ -27,7 +27,7 @@ LEVELS: dict[str, tuple[float, float]] = {
     "NEIGHBOURLINESS": (0, 4),
     "COMPLEXITY": (0.2, 0.8),
     "LEAST_PACE": (0.02, 0.08),
-    "PATIENCE": (0.6, 8),
+    "ARCHIVE_SHARE": (0, 0.55),
     "WIDTH_SCALE": (0.02, 0.08),
 }
 

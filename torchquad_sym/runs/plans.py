@@ -110,7 +110,8 @@ class Plan(ABC):
             self.tallies = Tallies({d: self.tallies[d] for d in kept[: MOST_TALLIES * 4 // 5]})
         self._checksums = [*self._checksums, *outcome.checksums][-MOST_CHECKSUMS:]
         if ticket in self.scheduler.lent:
-            self.scheduler.take_back(ticket, outcome.islands, outcome.capacity)
+            places = outcome.width // outcome.capacity
+            self.scheduler.take_back(ticket, outcome.islands, outcome.capacity, places)
         if self.width and outcome.width < 0.9 * self.width and not self._narrowed:
             self._narrowed = True
             yield Event(f"Memory allows a batch of {outcome.width}, not {self.width}", None)

@@ -32,8 +32,7 @@ class Scheduler:
         self.archive: list[Island] = []
         self.opened = 0  # islands so far
         self.credit = 0  # effort that the archive is owed, in candidates solved
-        self._capacity = 1
-        self._equations = problem.conditions.equations
+        self._capacity, self._places = 1, tuning.ISLAND_PLACES  # of the worker that answered last
         self._adopted = inf
         self._chart = get_chart(problem.cell, CPU, problem.allow_boundary, types=problem.types)
 
@@ -51,15 +50,15 @@ class Scheduler:
             islands.append(self.waiting.pop() if self.waiting else self._next(best))
         return islands
 
-    def take_back(self, batch: int, islands: Sequence[Island], capacity: int) -> None:
+    def take_back(self, batch: int, islands: Sequence[Island], capacity: int, places: int) -> None:
         """Receive what a batch made of its islands. Those that have stalled go to the archive."""
-        self._capacity = capacity
+        self._capacity, self._places = capacity, places
         before = [island.spent for island in self.lent.pop(batch)]
         share = tuning.ARCHIVE_SHARE if len(self.archive) >= tuning.ARCHIVE_ONSET else 0
         odds = share / (1 - share)
         for island, spent in reversed(list(zip(islands, before + [0] * len(islands)))):
             self.credit += int((island.spent - spent) * (-1 if island.woken else odds))
-            (self.archive if island.stalled(self._equations) else self.waiting).append(island)
+            (self.archive if island.stalled(places) else self.waiting).append(island)
         self.archive = sorted(self.archive, key=lambda island: island.best)[: ARCHIVE + capacity]
 
     def recall(self, batch: int) -> None:
@@ -81,7 +80,7 @@ class Scheduler:
     def _prospect(self, island: Island) -> float:
         """The log-odds of leaving the archive: high for few points, falling as it stays idle."""
         unknowns = island.best / tuning.points_per_unknown(self.problem.cell)
-        idle = (island.spent - island.gained) / tuning.patience(self._equations, woken=True)
+        idle = (island.spent - island.gained) / tuning.patience(self._places, woken=True)
         return -unknowns / tuning.ARCHIVE_TEMPERATURE - 2 * log1p(idle)
 
     def _new(self, rng: np.random.Generator) -> Island:

@@ -48,10 +48,10 @@ class Island:
     gained: int = 0  # `spent` when `best` last fell
     woken: int = 0  # `spent` when it last came out of the archive
 
-    def patience(self, equations: int) -> int:
+    def patience(self, places: int) -> int:
         """The candidates without a gain after which it has stalled."""
-        return tuning.patience(equations, woken=self.woken > 0)
+        return tuning.patience(places, woken=self.woken > 0)
 
-    def stalled(self, equations: int) -> bool:
+    def stalled(self, places: int) -> bool:
         idle = self.spent - max(self.gained, self.woken)
-        return self.best < inf and idle > self.patience(equations)
+        return self.best < inf and idle > self.patience(places)

@@ -96,7 +96,7 @@ class Population:
         self._starts = Starts(moments, problem.conditions)
         self._unknowns = on_device([*moments.types.unknowns, 0], moments)
         self._solved = max(tuning.SOLVED[moments.dtype], problem.noise)
-        self._patience = on_device([i.patience(moments.size) for i in islands], moments)
+        self._patience = on_device([i.patience(places) for i in islands], moments)
         self._period = workload(problem).period
         nothing = Solution(np.full(1, -1), np.ones((1 + moments.cell.dim, 1)))
         kinds, state = pad([island.base or nothing for island in islands], moments.device)

@@ -70,7 +70,8 @@ FRESH_TRIES = 16  # a parent's odds fall with the square of its mutants beyond a
 MISS_SHARE, MISS_ONSET = 0.45, 60  # of parents, reached after this many mutants without a gain
 
 # Islands
-PATIENCE, LEAST_PATIENCE = 1.2, 80  # fruitless mutants an equation, and more, before one stalls
+PATIENCE = 9  # fruitless mutants for each of an island's places, before it stalls
+PATIENCE_RANGE = (45, 150)
 ARCHIVE_PATIENCE = 4  # times as many, for an island that was taken from the archive
 ARCHIVE_SHARE = 0.55  # of the effort, for islands that have stalled before
 ARCHIVE_ONSET = 4  # islands that stall before any is taken up again
@@ -82,9 +83,10 @@ def points_per_unknown(cell: Cell) -> float:
     return float(cell.sizes[-1] / cell.unknowns[-1])
 
 
-def patience(equations: int, woken: bool = False) -> int:
+def patience(places: int, woken: bool = False) -> int:
     """A descent makes most of its gains at once, so only the best get a long trial."""
-    return int(PATIENCE * equations + LEAST_PATIENCE) * (ARCHIVE_PATIENCE if woken else 1)
+    least, most = PATIENCE_RANGE
+    return int(min(max(PATIENCE * places, least), most) * (ARCHIVE_PATIENCE if woken else 1))
 
 
 def start_excess(equations: int) -> float:
