@@ -53,7 +53,10 @@ def _degree_rows(rule: "Rule", report: "Report") -> dict[str, str]:
         element = _degree(report.element_degree, report.element_degree_at_least)
         rows["degree"] += " (total degree)"
         rows["element degree"] = f"{element} ({meaning})"
-    if rule.degree is None and report.space != "custom":
+    if report.space == "weighted":
+        claim = "no degree" if rule.degree is None else f"degree {rule.degree}"
+        rows = {"weighted": f"{claim} is claimed against a weight; other figures are unweighted"}
+    elif rule.degree is None and report.space != "custom":
         judged = "element degree" if report.space == "element" else "degree"
         rows[judged] += ", and none was claimed: pass -q to check one"
     if report.space_error is not None:
@@ -80,11 +83,12 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
     weight = f"{report.min_weight:.6g}{', positive' if report.positive else ''}"
     if not report.positive and _read_as(rule):  # the paper's number would not be the file's
         weight = f"not positive, at {name_point(rule, int(rule.weights.argmin()))}"
+    margin = report.margin if abs(report.margin) > 10.0 ** (1 - max(report.digits, 17)) else 0
     rows = _degree_rows(rule, report) | {
         "error by degree": errors,
         "truncation": f"{report.truncation:.6g} at degree {report.degree + 1}",
         "smallest weight": weight,
-        "margin": f"{report.margin:.6g}{', interior' if report.interior else ''}",
+        "margin": f"{margin:.6g}{', interior' if report.interior else ''}",
         "symmetric": f"yes, with orbits {orbits}" if report.symmetric else "no",
     }
     if notes := _read_as(rule):

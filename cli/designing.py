@@ -9,6 +9,7 @@ from typer import Option
 from torchquad_sym.errors import InputError
 
 from .groups import Group
+from .streams import note
 
 if TYPE_CHECKING:
     from torchquad_sym import Space
@@ -84,6 +85,8 @@ class Design(Group):
             raise InputError("Pinned nodes belong to one cell. Sweep one shape at a time.")
         if self.pin is not None:
             pin = read_points(self.pin, cells[0], self.from_convention)
+            first = ", ".join(f"{float(x):.6g}" for x in pin[0])
+            note(f"The first pinned node is ({first}) on the paper's {cells[0].name}.")
         orbits = None if self.orbits is None else parse_orbits(self.orbits)
         space = parse_space(self.space)
         return {"space": space, "facets": self.facets, "pin": pin, "orbits": orbits}

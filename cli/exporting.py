@@ -128,6 +128,7 @@ def polish(source: Input, claims: Claims, output: Output, margin: opt.Margin = M
             f"{new.truncation:.4g}, margin {old.margin:.3g} to {new.margin:.3g}"
             + (", the most that its family allows nearby" if new.margin < margin else "")
             + f"; {_changes(rule, result)}"
+            + "; points that were on the boundary are now inside" * (new.interior > old.interior)
         )
         return result
 

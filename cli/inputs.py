@@ -1,8 +1,10 @@
 """Where a command's rules come from, and the options that say how to read them."""
 
+import os
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -11,6 +13,7 @@ import torchquad_sym as tqs
 
 from .designing import parse_space
 from .groups import Group
+from .streams import note
 
 if TYPE_CHECKING:
     from torchquad_sym import Rule
@@ -44,7 +47,7 @@ Best = Annotated[
     bool,
     Option(
         "--best",
-        help="Of each shape and degree, only the first rule with the fewest points.",
+        help="Only the smallest rule of each shape, degree and design; with -q, of that degree.",
         rich_help_panel=_INPUT,
     ),
 ]
@@ -98,10 +101,10 @@ class Input(Group):
         """The rules, with formulas such as 1/6 worked out to at least `digits` digits."""
         if self.file == self.weights == "-":
             raise tqs.InputError("The points and the weights cannot both be on standard input.")
-        rules = tqs.load(
+        load = partial(
+            tqs.load,
             _opened(self.file),
             shape=self.shape,
-            degree=self.degree,
             convention=self.from_convention,
             vertices=self.from_vertices,
             weights=None if self.weights is None else _opened(self.weights),
@@ -109,14 +112,34 @@ class Input(Group):
             normalise=self.normalise,
             digits=digits,
         )
-        if not self.best:
-            return rules
-        smallest: dict[tuple[object, ...], Rule] = {}
-        for rule in rules:
-            job = rule.shape, rule.degree, rule.space, rule.facet_family
-            if rule.npts < smallest.setdefault(job, rule).npts:
-                smallest[job] = rule
-        return list(smallest.values())
+        rules = load(degree=self.degree)
+        if self.best and self.degree and len(rules) > 1 and os.path.isfile(self.file):
+            with suppress(tqs.InputError):  # the file may claim no degree, or need to be told it
+                claims = [rule.degree or 0 for rule in load()]
+                rules = [r for r, claim in zip(rules, claims) if claim >= self.degree] or rules
+        return _smallest(rules) if self.best else rules
+
+
+def _smallest(rules: list["Rule"]) -> list["Rule"]:
+    """For each job, the first rule with the fewest points."""
+    from torchquad_sym.rules.rows import printable
+    from torchquad_sym.rules.spaces import DESIGN_PROVENANCE
+
+    smallest: dict[tuple[object, ...], Rule] = {}
+    digests: dict[tuple[str, str], set[str]] = {}
+    for rule in rules:
+        name, digest, orbits = (str(rule.provenance.get(key)) for key in DESIGN_PROVENANCE)
+        digests.setdefault((name, rule.shape), set()).add(digest)
+        pins = frozenset(map(tuple, rule.points[list(rule.pinned)].round(9).tolist()))
+        job = rule.shape, rule.degree, rule.space, rule.facet_family, pins, digest, orbits
+        if rule.npts < smallest.setdefault(job, rule).npts:
+            smallest[job] = rule
+    for name in dict.fromkeys(name for (name, _), known in digests.items() if len(known) > 1):
+        note(
+            f"Warning: the functions called {printable(name)} changed between searches, and each "
+            "version has its own best rule. `verify --space` tells which rule fits them now."
+        )
+    return list(smallest.values())
 
 
 @dataclass

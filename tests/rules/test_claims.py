@@ -50,9 +50,9 @@ def test_measuring_says_where_it_stopped():
 
 
 class Quartic:
-    tolerance = 1e-12
+    tolerance, weighted = 1e-12, False
 
-    def error(self, shape, points, weights):
+    def error(self, shape, points, weights, degree):
         return abs(weights @ points[:, 0] ** 4 / 0.8 - 1)
 
 

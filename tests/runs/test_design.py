@@ -1,6 +1,7 @@
 """Searches for more than total degree with interior points."""
 
 import json
+import runpy
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -114,7 +115,7 @@ def test_a_users_functions_are_integrated_and_no_degree_is_claimed():
         tqs.polish(rule)
 
 
-def test_a_degree_adds_polynomials_which_a_weight_takes_into_its_measure():
+def test_a_degree_adds_polynomials_which_a_weight_takes_into_its_measure(tmp_path):
     def bump(x):
         return 1e-3 * (1 - x.square()).prod(1)
 
@@ -122,8 +123,50 @@ def test_a_degree_adds_polynomials_which_a_weight_takes_into_its_measure():
     assert plain.degree == 5 and tqs.verify(plain, space="total")
     space = tqs.Space(lambda x: x[:, :1], weight=bump)
     rule = tqs.minimize("quad", 5, space=space, target=9, **SEARCH)
-    assert rule.degree is None
-    assert rule.weights @ rule.points[:, 0] ** 4 == pytest.approx(1e-3 * 4 / 35 * 4 / 3, rel=1e-12)
+    assert (rule.degree, rule.space) == (5, "weighted")
+    tqs.save(rule, tmp_path / "table.txt")
+    (stored,) = tqs.load(tmp_path / "table.txt")
+    for each in (rule, tqs.polish(stored, margin=0.3, space=space)):
+        quartic = each.weights @ each.points[:, 0] ** 4
+        assert quartic == pytest.approx(1e-3 * 4 / 35 * 4 / 3, rel=1e-12)
+        assert tqs.verify(each, space=space) and not tqs.verify(each, 6, space=space)
+    assert not tqs.verify(rule, space="total")
+    code = tqs.dumps([rule, rule], "c")
+    assert "The weights include that function" in " ".join(code.replace("*", "").split())
+    assert "lookup" not in code
+    with pytest.raises(tqs.InputError, match="claims"):
+        tqs.save(rule, tmp_path / f"mine-n{rule.npts}-d5-sp.txt", format="pyfr")
+
+
+def test_polishing_keeps_the_boundary_orbits_that_were_asked_for():
+    (rule,) = tqs.find("tri", 3, 7, orbits={"vertex": 1, "edge-middle": 1}, count=1, **SEARCH)
+    np.testing.assert_allclose(tqs.polish(rule).points, rule.points, atol=1e-14)
+
+
+def test_the_best_of_a_store_is_one_rule_for_each_job(run, tmp_path):
+    def powers(*exponents):
+        return tqs.Space(lambda x: x[:, :1] ** torch.tensor(exponents))
+
+    search = {"store": tmp_path / "s", "target": 40, **SEARCH}
+    for degree in (2, 4):
+        tqs.minimize("tri", degree, **search)
+    tqs.minimize("tri", 4, pin=[[-1, -1]], **search)
+    tqs.minimize("tri", 4, orbits={"vertex": 1}, **search)
+    for space in (powers(2), powers(2, 4, 6)):
+        tqs.minimize("quad", 1, space=space, **search)
+
+    def best(options):
+        result = run(f"export s --best --format json {options}", cwd=tmp_path)
+        return json.loads(result.stdout)["rules"], result.stderr
+
+    rules, warnings = best("")
+    assert len(rules) == 6 and "changed between searches" in warnings
+    assert [rule["degree"] for rule in best("-s tri -q 4")[0]] == [4, 4, 4]
+    run("export s --best -s tri -q 4 -o best.py", cwd=tmp_path)
+    points, _ = runpy.run_path(tmp_path / "best.py")["quadrature_lookup"]("tri", 4)
+    assert np.min(points) > -1
+    designed = [rule for rule in tqs.load(tmp_path / "s", shape="tri") if rule.points.min() == -1]
+    assert len(designed) > 1 and "lookup" not in tqs.dumps(designed, "python")
 
 
 @pytest.mark.parametrize(
@@ -132,7 +175,7 @@ def test_a_degree_adds_polynomials_which_a_weight_takes_into_its_measure():
         ([lambda x: x[:, 0]], r"to \(n, k\)"),
         ([lambda x: x.T], r"to \(n, k\)"),
         ([lambda x: x.float()], "float64"),
-        ([lambda x: x.log()], "NaN|cannot follow"),
+        ([lambda x: x.log()], "NaN or infinite"),
         ([lambda x: x.detach().exp()], "Autograd cannot follow"),
         ([lambda x: torch.from_numpy(np.exp(x.numpy()))], "Autograd cannot follow"),
         ([lambda x: 1 / 0], "ZeroDivisionError"),

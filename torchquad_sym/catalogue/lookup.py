@@ -23,7 +23,13 @@ from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.limits import MAX_DEGREE, check_degree, whole
 from torchquad_sym.rules.orbits import Orbit
 from torchquad_sym.rules.rule import Rule, from_orbits, nearest_orbits, round_row
-from torchquad_sym.rules.spaces import FACET_FAMILIES, check_facets, check_space, facet_degree
+from torchquad_sym.rules.spaces import (
+    FACET_FAMILIES,
+    OWN_SPACES,
+    check_facets,
+    check_space,
+    facet_degree,
+)
 
 DATA = files(__package__) / "data"
 DIGITS = 38
@@ -139,7 +145,7 @@ class Offer:
         self.cell = cell = get_cell(shape)
         self.space = check_space(cell, space)
         self.facets = None if facets is None else check_facets(cell, facets)
-        if self.space == "custom":
+        if self.space in OWN_SPACES:
             raise InputError("The catalogue has no rules for a custom space. Search for one.")
         self.is_product = cell.dim == 1 or (
             not cell.is_simplex and (self.space == "element" or self.facets is not None)

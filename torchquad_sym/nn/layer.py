@@ -23,7 +23,7 @@ from torchquad_sym.rules.verification import check_rule
 
 HEADER_LENGTHS = {1: 4, 2: 6}  # by version
 # A header holds positions in these, so they may only grow at the end.
-SPACE_CODES = ("total", "element", "custom")
+SPACE_CODES = ("total", "element", "custom", "weighted")
 FACET_CODES = (None, "gauss", "lobatto", "free")
 HEADER = "_extra_state"  # torch's name for what `get_extra_state` returns
 

@@ -98,7 +98,8 @@ class Quadrature(Integrator):
             raise InputError(f"Give a rule, or a shape and a degree, not a rule and {degree!r}.")
         rule = resolve(rule, degree, space)
         cell = ALL_CELLS[rule.shape]
-        if rule.degree is not None and abs(rule.weights.sum() / float(cell.volume) - 1) > 0.01:
+        plain = rule.degree is not None and rule.space != "weighted"
+        if plain and abs(rule.weights.sum() / float(cell.volume) - 1) > 0.01:
             raise InputError(
                 f"The weights sum to {rule.weights.sum():.6g}, and the paper's {cell.name} has "
                 f"volume {cell.volume}. `load` converts a table from another reference cell."

@@ -23,7 +23,7 @@ from torchquad_sym.rules.rule import (
     precision,
     round_row,
 )
-from torchquad_sym.rules.spaces import check_facets, check_space, facet_degree
+from torchquad_sym.rules.spaces import OWN_SPACES, check_facets, check_space, facet_degree
 from torchquad_sym.rules.structure import refine_product
 from torchquad_sym.rules.verification import check_rule, verify
 
@@ -63,7 +63,7 @@ def refine(
     check_rule(rule)
     cell, digits = get_cell(rule.shape), check_digits(digits)
     space = rule.space if space is None else space
-    if not isinstance(space, str) or (space := check_space(cell, space)) == "custom":
+    if not isinstance(space, str) or (space := check_space(cell, space)) in OWN_SPACES:
         raise InputError(
             "A rule for a user's own functions cannot be refined: they are known in float64 only. "
             f"Keep it at {min(rule.digits, DOUBLE_DIGITS)} digits or fewer."
@@ -74,7 +74,7 @@ def refine(
         if degree < 1:
             raise ConvergenceError(
                 "These points miss even linear functions, so their degree cannot be told. "
-                "Check the shape and the convention, or give the degree."
+                "Give the degree (-q) if a number is mistyped. Else check the shape and convention."
             )
     degree, checked_digits = check_degree(cell, degree), max(digits, DOUBLE_DIGITS)
     with precision(checked_digits + SPARE_DIGITS):

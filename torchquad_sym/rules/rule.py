@@ -95,11 +95,12 @@ class Rule:
     digits than a float holds. Making a rule checks nothing about it: `degree` is a claim, which
     `verify` measures. `digits` defaults to the digits that the numbers are written with.
 
-    `space` says what `degree` means: "total" degree, the "element" space of the cell, or total
-    degree besides a user's "custom" functions. `facets` claims that the points on each facet carry
-    a rule of their own, on "gauss", "lobatto" or "free" nodes. `facet_weights` is (npts,): each
-    point's weight on a facet that it lies on, and 0 inside. `pinned` lists the rows, counted from
-    0, whose points refining must not move.
+    `space` says what `degree` means: "total" degree, the "element" space of the cell, total degree
+    besides a user's "custom" functions, or total degree against a user's weight function, which a
+    "weighted" rule has in its weights. `facets` claims that the points on each facet carry a rule
+    of their own, on "gauss", "lobatto" or "free" nodes. `facet_weights` is (npts,): each point's
+    weight on a facet that it lies on, and 0 inside. `pinned` lists the rows, counted from 0, whose
+    points refining must not move.
 
     >>> rule = Rule("quad", [[0, 0]], [4], degree=1)
     >>> rule.npts, rule.decomposition

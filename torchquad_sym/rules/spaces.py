@@ -7,7 +7,10 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell
 
-SPACES = ("total", "element", "custom")
+# With a user's functions, a degree is total ("custom") or against their weight ("weighted").
+OWN_SPACES = ("custom", "weighted")
+SPACES = ("total", "element", *OWN_SPACES)
+DESIGN_PROVENANCE = ("space", "digest", "orbits")  # keys that say what else a search asked for
 FACET_FAMILIES = {
     "line": ("lobatto",),
     "tri": ("gauss", "lobatto", "free"),
@@ -25,8 +28,15 @@ class CustomSpace(Protocol):
     def tolerance(self) -> float:
         """The largest error that passes."""
 
-    def error(self, shape: str, points: np.ndarray, weights: np.ndarray) -> float:
-        """The largest relative error of a float64 rule on the functions."""
+    @property
+    def weighted(self) -> bool:
+        """Whether its integrals are against a weight function."""
+
+    def error(self, shape: str, points: np.ndarray, weights: np.ndarray, degree: int) -> float:
+        """The largest relative error of a float64 rule on the functions.
+
+        It takes in the symmetric polynomials of `degree`, unless that is -1.
+        """
 
 
 def check_space(cell: Cell, space: object) -> str:

@@ -18,7 +18,7 @@ from torchquad_sym.rules.orbits import clusters, expand, expansion
 from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.rows import differences, float_text, name_point
 from torchquad_sym.rules.rule import Rule, boundary_width, nearest_orbits, precision, slack
-from torchquad_sym.rules.spaces import CustomSpace, check_facets, check_space
+from torchquad_sym.rules.spaces import OWN_SPACES, CustomSpace, check_facets, check_space
 
 FEW_DIGITS = 14
 COINCIDENT = 1e-10
@@ -81,7 +81,8 @@ def verify(
     """Measure a rule's degree, weights, margin and symmetry, at the precision of its digits.
 
     It is a fault to miss `degree` on `space`, which is "total", "element" or a `Space`, or not to
-    be positive, strictly interior and symmetric. Nothing allows a point outside the cell.
+    be positive, strictly interior and symmetric. Nothing allows a point outside the cell. If the
+    `Space` has a weight, `degree` is that of the polynomials integrated against it.
 
     With `facets`, the points on each facet must carry a positive rule on "gauss", "lobatto" or
     "free" nodes, whose weights are solved for if the rule has none. With `pin`, points (n, dim) on
@@ -102,13 +103,18 @@ def verify(
     faults, warnings = _judge_exactness(rule, judged, total, claimed, name)
     more: dict[str, Any] = {}
     if functions is not None:
-        more["space_error"] = error = float(functions.error(rule.shape, rule.points, rule.weights))
+        weighted_degree = claimed if name == "weighted" and claimed is not None else -1
+        error = float(functions.error(rule.shape, rule.points, rule.weights, weighted_degree))
+        more["space_error"] = error
         if not error <= functions.tolerance:
+            besides = f" and the weighted degree {claimed}" * (weighted_degree >= 0)
             faults.append(
-                f"not exact on the functions: the largest relative error is {error:.1e}, "
+                f"not exact on the functions{besides}: the largest relative error is {error:.1e}, "
                 f"and {functions.tolerance:.1e} passes"
             )
-    elif "custom" in (name, rule.space):
+        if weighted_degree >= 0 and rule.orbits is None:
+            warnings.append("weighted degree not checked in full: that needs a symmetric rule")
+    elif name in OWN_SPACES or rule.space in OWN_SPACES:
         warnings.append(UNCHECKED)
     if family is not None:
         on_degree = max(judged.apparent, 0) if claimed is None else claimed
@@ -166,7 +172,7 @@ def check_rule(rule: object) -> None:
 def _choose_space(cell: Cell, rule: Rule, space: object) -> tuple[str, CustomSpace | None]:
     """The name of the space to check, and the user's functions if they were given."""
     if isinstance(space, CustomSpace):
-        return "custom", space
+        return "weighted" if space.weighted else "custom", space
     if callable(space):
         raise InputError("Wrap the function in a space: space=torchquad_sym.Space(function).")
     return rule.space if space is None else check_space(cell, space), None
@@ -176,8 +182,8 @@ def _judge_exactness(
     rule: Rule, found: Exactness, total: Exactness, claimed: int | None, space: str
 ) -> tuple[list[str], list[str]]:
     """The faults and the warnings that follow from the degree `found` on `space`."""
-    if space == "custom" and claimed is None:  # not even constants need be integrated
-        return [], []
+    if space == "weighted" or (space == "custom" and claimed is None):
+        return [], []  # not even constants need be integrated
     errors, reached, apparent = found.errors, found.reached, found.apparent
     wrong_digits = (
         f"mistyped or padded digits: the error up to degree {apparent} is "

@@ -9,6 +9,7 @@ from torchquad_sym.errors import SearchError, SearchInterrupted
 from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.rule import Rule, from_doubles, relabel
+from torchquad_sym.rules.spaces import DESIGN_PROVENANCE
 from torchquad_sym.rules.verification import verify
 from torchquad_sym.runs.checkpoints import Checkpoint
 from torchquad_sym.runs.coordinator import Coordinator
@@ -120,7 +121,8 @@ class MinimizeSession(Session):
         """Take as found whichever of these rules pass verification at this degree."""
         problem = self.plan.problem
         for rule in rules:
-            provenance = {"start": "given", **rule.provenance}
+            history = {k: v for k, v in rule.provenance.items() if k not in DESIGN_PROVENANCE}
+            provenance = {"start": "given", **history, **problem.provenance}
             pinned = check_pins(rule, np.array(problem.pins))[0] if problem.pins else ()
             claims = problem.claims | {"pinned": pinned}
             if problem.facets and rule.facet_family != problem.facets:

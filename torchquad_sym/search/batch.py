@@ -184,7 +184,7 @@ def _in_float64(
 def _provenance(batch: Batch, island: Island) -> dict[str, Any]:
     method = "minimize" if batch.problem.npts is None else "find"
     provenance = {"method": method, "start": island.origin, "seed": batch.seed[0]}
-    return provenance | ({"space": batch.problem.span.name} if batch.problem.span else {})
+    return provenance | batch.problem.provenance
 
 
 def _without(island: Island, rows: list[int], sizes: np.ndarray) -> Island:

@@ -10,7 +10,7 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.limits import check_degree, whole
 from torchquad_sym.rules.pins import as_pins, rounding
-from torchquad_sym.rules.spaces import check_facets, check_space
+from torchquad_sym.rules.spaces import OWN_SPACES, check_facets, check_space
 from torchquad_sym.search.problem import NO_DEGREE, Problem
 from torchquad_sym.solver.orbit_types import SAME_POINT, Point, check_orbits, get_types
 
@@ -93,7 +93,7 @@ def _check_facets(problem: Problem, design: Design) -> str:
 def designed(problem: Problem, degree: int | None, design: Design) -> Problem:
     """`problem` with a degree and a design. Only a user's space makes this import torch."""
     cell, space = problem.cell, design.space
-    if isinstance(space, str) and check_space(cell, space) == "custom":
+    if isinstance(space, str) and check_space(cell, space) in OWN_SPACES:
         raise InputError("For your own functions pass space=torchquad_sym.Space(functions).")
     custom = not (space is None or isinstance(space, str))
     if degree is None and not custom:

@@ -75,7 +75,7 @@ def judge(problem: Problem, rule: Rule) -> Ranked | None:
         problem.claims["degree"],
         allow_negative=problem.allow_negative,
         allow_boundary=problem.allow_boundary or bool(problem.types.on_boundary.any()),
-        space=problem.span,
+        space=problem.span.space if problem.span else None,
     )
     margin = report.margin if problem.ordinary else _free_margin(problem, rule)
     if report and margin is not None and (problem.allow_boundary or margin > LEAST_MARGIN):

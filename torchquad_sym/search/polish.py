@@ -11,6 +11,7 @@ from torchquad_sym.rules.limits import DOUBLE_DIGITS
 from torchquad_sym.rules.refinement import refine
 from torchquad_sym.rules.rows import in_order_of
 from torchquad_sym.rules.rule import Rule, relabel
+from torchquad_sym.rules.spaces import OWN_SPACES
 from torchquad_sym.rules.verification import apparent_degree, check_rule, verify
 from torchquad_sym.search.design import Design, SpaceLike, designed
 from torchquad_sym.search.finishing import CPU, finish, improved, solution_of
@@ -42,16 +43,17 @@ def polish(
     points.
 
     Nodes of `facets` stay on their facets, and the nodes of `pin` stay put. Both default to what
-    the rule says of itself. A rule for a user's functions needs their `space`, and gains only
-    its margin.
+    the rule says of itself. Orbits that a search was asked to put on the boundary stay there. A
+    rule for a user's functions needs their `space`, and gains only its margin.
     """
     check_rule(rule)
     margin, cell = check_margin(margin), searchable_cell(rule.shape)
-    if space is None and rule.space == "custom":
+    if space is None and rule.space in OWN_SPACES:
         raise InputError("This rule is for a user's own functions. Polishing needs their space.")
     if pin is None and rule.pinned:
         pin = rule.points[np.array(rule.pinned)]
-    design = Design(space or rule.space, facets or rule.facet_family, pin)
+    orbits = rule.provenance.get("orbits")
+    design = Design(space or rule.space, facets or rule.facet_family, pin, orbits)
     if Design(design.space).wants_product(cell):
         raise InputError(
             "Polishing keeps total degree only, and this rule is for the element's space. "

@@ -57,13 +57,16 @@ class Problem:
 
     @property
     def claims(self) -> dict[str, Any]:
-        """What its rules say of themselves, as arguments of `Rule`.
+        """What its rules say of themselves, as arguments of `Rule`."""
+        degree = None if self.degree == NO_DEGREE else self.degree
+        space = ("weighted" if self.span.space.weighted else "custom") if self.span else "total"
+        return {"degree": degree, "space": space, "facets": self.facets}
 
-        Polynomials that are integrated against a user's weight give a rule no degree.
-        """
-        plain = self.degree != NO_DEGREE and not (self.span and self.span.weighted)
-        space = "custom" if self.span else "total"
-        return {"degree": self.degree if plain else None, "space": space, "facets": self.facets}
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The parts of the design that a rule's claims leave out."""
+        functions = {"space": self.span.name, "digest": self.span.digest} if self.span else {}
+        return functions | ({"orbits": dict(self.orbits)} if self.orbits else {})
 
     @property
     def demand(self) -> str:

@@ -4,7 +4,7 @@ import importlib
 import importlib.util
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.product import product_rule
+from torchquad_sym.solver.basis import get_basis
 from torchquad_sym.solver.integration import settled_integrals
 
 Function = Callable[[Tensor], Tensor]
@@ -67,11 +68,22 @@ class Space:
             return load_space, (self._origin,), state
         return Space, (self.functions, self.weight, self.integrals), state
 
-    def error(self, shape: str, points: np.ndarray, weights: np.ndarray) -> float:
-        """A rule's largest error on the functions, each relative to the integral of its size."""
+    @property
+    def weighted(self) -> bool:
+        return self.weight is not None
+
+    def error(self, shape: str, points: np.ndarray, weights: np.ndarray, degree: int = -1) -> float:
+        """A rule's largest error on the functions, each relative to the integral of its size.
+
+        A `degree` adds the symmetric polynomials up to it, against the weight.
+        """
         cell = get_cell(shape)
         known = integrals_of(self, cell)
         errors = np.abs(_weighted_sums(self, points, weights)[0] - known.values) / known.magnitudes
+        if degree >= 0:
+            moments = weighted_moments(self, cell, degree)
+            sums = weights @ _polynomials(cell, degree, torch.from_numpy(points)).numpy()
+            errors = np.append(errors, np.abs(sums - moments.values) / moments.magnitudes)
         return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
@@ -166,6 +178,33 @@ def integrals_of(space: Space, cell: Cell) -> Integrals:
             values, np.maximum(magnitudes, np.abs(values)) + 1e-300
         )
     return space._known[cell.shape]
+
+
+def collapsed(cell: Cell, points: Tensor) -> Tensor:
+    """The collapsed coordinates (dim, n) of points (n, dim)."""
+    tops, scales = cell.collapse(points.T)
+    return torch.stack(tops) / torch.stack(scales).clamp_min(1e-14)
+
+
+def _polynomials(cell: Cell, degree: int, points: Tensor) -> Tensor:
+    """The orthonormal symmetric polynomials at points (n, dim): (n, count)."""
+    return get_basis(cell, degree, points.device).values(collapsed(cell, points)).T
+
+
+@torch.no_grad()
+def weighted_moments(space: Space, cell: Cell, degree: int) -> Integrals:
+    """The integrals of those polynomials against the weight, whose own size is their magnitude."""
+    if (key := f"{cell.shape} {degree}") not in space._known:
+        values = settled_integrals(
+            cell,
+            partial(_polynomials, cell, degree),
+            against=lambda x: density(space, x)[:, None],
+            name="the weight",
+        )[:, 0].numpy()
+        points, shares = product_rule(cell, 30)
+        mean = shares @ density(space, torch.from_numpy(points)).abs().numpy()
+        space._known[key] = Integrals(values, np.full_like(values, mean * float(cell.volume)))
+    return space._known[key]
 
 
 def _import(where: str) -> Any:

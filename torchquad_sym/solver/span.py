@@ -18,8 +18,14 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.solver.basis import get_basis
-from torchquad_sym.solver.integration import settled_integrals
-from torchquad_sym.solver.space import Space, density, evaluate, integrals_of
+from torchquad_sym.solver.space import (
+    Space,
+    collapsed,
+    density,
+    evaluate,
+    integrals_of,
+    weighted_moments,
+)
 
 CPU = torch.device("cpu")
 DEPENDENT = 3e-13  # a combination of functions that is this small counts as zero
@@ -104,16 +110,11 @@ class Span:
     mix: np.ndarray = field(compare=False)  # (equations, functions + polynomials)
     integrals: np.ndarray = field(compare=False)  # (equations,)
     strengths: np.ndarray = field(compare=False)  # (equations,): each before it was magnified
-    of_polynomials: np.ndarray = field(compare=False)  # their integrals against the weight
     whitened: bool = True
 
     @property
     def name(self) -> str:
         return self.space.name
-
-    @property
-    def weighted(self) -> bool:
-        return self.space.weight is not None
 
     @property
     def noise(self) -> float:
@@ -129,31 +130,6 @@ class Span:
     def basis(self, device: torch.device, dtype: torch.dtype) -> SpanBasis:
         return SpanBasis(self, device, dtype)
 
-    @property
-    def tolerance(self) -> float:
-        return self.space.tolerance
-
-    def error(self, shape: str, points: np.ndarray, weights: np.ndarray) -> float:
-        """`Space.error`, which takes in the polynomials where they give the rule no degree."""
-        error = self.space.error(shape, points, weights)
-        if self.weighted and self.degree >= 0:
-            sums = weights @ _polynomials(self.cell, self.degree, torch.from_numpy(points)).numpy()
-            size = self.mass * float(self.cell.volume)
-            error = max(error, float(np.abs(sums - self.of_polynomials).max()) / size)
-        return error
-
-
-def _collapsed(cell: Cell, points: Tensor) -> Tensor:
-    tops, scales = cell.collapse(points.T)
-    return torch.stack(tops) / torch.stack(scales).clamp_min(1e-14)
-
-
-def _polynomials(cell: Cell, degree: int, points: Tensor) -> Tensor:
-    """The invariant polynomials at points (n, dim): (n, count)."""
-    if degree < 0:
-        return points[:, :0]
-    return get_basis(cell, degree, CPU).values(_collapsed(cell, points)).T
-
 
 def _probes(cell: Cell, count: int) -> Tensor:
     """The same scattered points inside the cell at every call, (count, dim)."""
@@ -167,6 +143,8 @@ def _check_derivatives(space: Space, cell: Cell) -> None:
     points, step = _probes(cell, 23), 1e-6
     direction = torch.tensor([0.8, -0.5, 0.3], dtype=torch.float64)[: cell.dim].repeat(23, 1)
     values, ahead, behind = (evaluate(space, points + k * step * direction) for k in (0, 1, -1))
+    if not values.isfinite().all():
+        integrals_of(space, cell)  # whose error names the cause
     advice = "Write them in torch operations alone, without numpy(), item() or detach()."
     try:
         with _forward_mode:
@@ -213,7 +191,7 @@ def _decompose(span: Span) -> tuple[np.ndarray, np.ndarray]:
         orbits = [kind.point(*row[: kind.nparams]) for kind, row in kinds_and_params]
         points = torch.from_numpy(np.array(orbits, dtype=float))
         roots = np.sqrt(shares * np.abs(density(span.space, points).numpy()) / span.mass)
-        sample = np.nan_to_num(basis.values(_collapsed(cell, points)).numpy() * roots)
+        sample = np.nan_to_num(basis.values(collapsed(cell, points)).numpy() * roots)
         vectors, values, _ = np.linalg.svd(sample, full_matrices=False)
         kept = values > DEPENDENT * max(values[0], 1)
         if kept.sum() <= rank and 2 * rank < len(points):
@@ -237,18 +215,13 @@ def make_span(space: Space, cell: Cell, degree: int) -> Span:
         mass = float(shares @ density(space, torch.from_numpy(points)).abs().numpy()) or 1.0
         size = mass * float(cell.volume)
         of_polynomials = size * np.eye(1, cell.equations(degree))[0]
-        if space.weight and degree >= 0:
-            weight = lambda x: density(space, x)[:, None]  # noqa: E731
-            of_polynomials = settled_integrals(
-                cell, partial(_polynomials, cell, degree), against=weight, name="the weight"
-            )[:, 0].numpy()
+        if space.weighted and degree >= 0:
+            of_polynomials = weighted_moments(space, cell, degree).values
         # At first every function has a mean size of 1, and is its own equation.
         scales = np.append(size / magnitudes * (magnitudes > 1e-290), np.ones(len(of_polynomials)))
         means = scales * np.append(integrals, of_polynomials) / size
         digest = _digest(space, cell, integrals, magnitudes)
-        span = Span(
-            cell, degree, digest, space, mass, np.diag(scales), means, scales, of_polynomials
-        )
+        span = Span(cell, degree, digest, space, mass, np.diag(scales), means, scales)
         values, vectors = _decompose(span)
     if np.abs(means - vectors @ (vectors.T @ means)).max() > space.tolerance * max(
         values.max(initial=1), 1

@@ -124,6 +124,8 @@ def test_nodes_without_weights(tmp_path):
     assert len(read_points(TABLES / "row-order.txt", tri)) == 7
     with pytest.raises(InputError, match="could be in paper or basix"):
         read_points(io.StringIO("0 0\n"), tri)
+    with pytest.raises(InputError, match="paper or basix"):  # the centre of Basix's square
+        read_points(io.StringIO("0.5 0.5\n"), get_cell("quad"))
     with pytest.raises(InputError, match="outside the triangle"):
         read_points(io.StringIO("3 0\n"), tri)
 

@@ -50,7 +50,8 @@ def _ask_for_weights(tables: Sequence[Table], request: Request) -> None:
             if symmetric and not is_flat(points) and not repeats(points):
                 raise NoFit(
                     f"These are {len(points)} points on a {chart.cell.name}, with no weights. Add "
-                    "a column of weights, or name their file (--weights)."
+                    "a column of weights, or name their file (--weights). If they are a rule on "
+                    "another cell, name that (-s)."
                 )
 
 

@@ -26,7 +26,9 @@ def bare_points(arrays: Sequence[Block], request: Request) -> list[Row] | None:
     """
     tables = side_by_side(arrays) if len(arrays) > 1 else [Table(tidy(arrays[0]))]
     found = [x for x in point_charts(tables[0], request) if x[0].usual] if tables else []
-    found = [x for x in found if not unmatched(x[0].cell, x[2])] or found
+    # One point is symmetric wherever it is a centre, which is no evidence against the paper's cell.
+    telling = [x for x in found if len(x[2]) > 1 or x[0].name == "paper"]
+    found = [x for x in telling if not unmatched(x[0].cell, x[2])] or found
     if not found:
         return None
     chart, columns, points = found[0]

@@ -51,7 +51,7 @@ def with_true_claims(
     from torchquad_sym.rules.exactness import measure
     from torchquad_sym.rules.facets import check_facet_rules
 
-    if rule.degree is None:
+    if rule.degree is None or rule.space == "weighted":  # only its `Space` could check that
         return rule, []
     claimed, space, family, remarks = rule.degree, rule.space, rule.facet_family, []
     judged = (

@@ -14,6 +14,7 @@ from torchquad_sym.formats.conventions import Sheet, describe, spell
 from torchquad_sym.formats.writing.facets import explain_facets, written_facets
 from torchquad_sym.rules.limits import DOUBLE_DIGITS
 from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.spaces import OWN_SPACES
 
 CREDIT = "Quadrature rules written by torchquad-sym."
 WIDTH = 100  # Fortran allows 132 characters a line
@@ -111,6 +112,12 @@ class Named(NamedTuple):
 def _exactness(sheet: Sheet) -> str:
     rule = sheet.rule
     total = f"polynomials of total degree {rule.degree}"
+    if rule.space == "weighted":
+        besides = "" if rule.degree is None else f", and for {total}"
+        return (
+            f"made for its author's own functions{besides}, against a weight function. The "
+            "weights include that function, so they do not give plain integrals"
+        )
     if rule.space == "custom":
         besides = "" if rule.degree is None else f", and exact for {total}"
         return f"made for its author's own functions{besides}"
@@ -124,7 +131,7 @@ def _exactness(sheet: Sheet) -> str:
 
 def job_name(space: str, facets: str | None) -> str:
     """The word in a name that keeps a rule from being taken for another job's."""
-    return "custom" if space == "custom" else facets or ("element" if space == "element" else "")
+    return space if space in OWN_SPACES else facets or ("element" if space == "element" else "")
 
 
 def _job(rule: Rule) -> str:
@@ -211,6 +218,8 @@ def make_lookups(rules: Sequence[Named], job: str | None) -> list[Lookup]:
         return []
     groups: dict[tuple[str, str], list[Named]] = {}
     for each in rules:
+        if each.sheet.rule.pinned or "orbits" in each.sheet.rule.provenance:
+            continue  # a shape and a degree do not say which nodes are wanted
         own = _job(each.sheet.rule) if job is None else job
         groups.setdefault((own, each.sheet.convention), []).append(each)
     for (own, convention), members in list(groups.items()):
@@ -218,7 +227,7 @@ def make_lookups(rules: Sequence[Named], job: str | None) -> list[Lookup]:
             # On a simplex, total degree is the element's space.
             members += [each for each in total if each.sheet.cell.is_simplex]
     lookups = [Lookup(*key, _steps(members)) for key, members in groups.items()]
-    return [lookup for lookup in lookups if lookup.rules and lookup.job != "custom"]
+    return [lookup for lookup in lookups if lookup.rules and lookup.job not in OWN_SPACES]
 
 
 class Program(NamedTuple):

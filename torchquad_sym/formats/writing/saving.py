@@ -246,7 +246,7 @@ def _check_pyfr_name(name: str, rule: Rule) -> None:
     if stated := claims_of_name(name):
         npts, degree = int(stated["npts"]), int(stated["degree"])
         if npts != rule.npts or (
-            degree > (rule.degree or -1)
+            (degree > (rule.degree or -1) or rule.space == "weighted")
             and claims.with_true_claims(relabel(rule, degree=degree, space="total", facets=None))[1]
         ):
             raise InputError(
