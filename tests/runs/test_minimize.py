@@ -2,9 +2,12 @@ import pytest
 import torch
 
 import torchquad_sym as tqs
+from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.runs import worker
+from torchquad_sym.runs.scheduler import Scheduler
 from torchquad_sym.search import workload
 from torchquad_sym.search.batch import scouting_dtype
+from torchquad_sym.search.problem import Problem
 
 FEWEST = {
     "tri": (13, 37),
@@ -103,3 +106,10 @@ def test_a_sweep_serves_every_degree_and_resumes(tmp_path):
     seen = []
     assert tqs.sweep("quad", range(1, 6), store=store, progress=seen.append) == rules[4:]
     assert seen == []
+
+
+def test_a_resumed_search_does_not_descend_from_the_rule_that_it_fell_back_on():
+    fallback = tqs.minimize("hex", 19, walltime=1e-4)
+    assert fallback.npts == 10**3
+    (island,) = Scheduler(Problem("hex", 19), 1, []).lend(0, fallback)
+    assert get_cell("hex").sizes[island.base.kinds].sum() == 11**3

@@ -22,11 +22,17 @@ from torchquad_sym.solver.conversion import Solution, from_params, representativ
 ARCHIVE = 6  # stalled islands that are kept, besides one for each that a worker can run
 
 
+def _is_fallback(rule: Rule) -> bool:
+    """Whether it is the product rule of a search that ran out of time, which is a poor start."""
+    return rule.provenance.get("start") == "product" and "seed" not in rule.provenance
+
+
 class Scheduler:
     """Lends islands to batches. `seeds` are rules to start from, or to grow if too small."""
 
     def __init__(self, problem: Problem, seed: int, seeds: Sequence[Rule]) -> None:
-        self.problem, self.seed, self.seeds = problem, seed, list(seeds)
+        self.problem, self.seed = problem, seed
+        self.seeds = [rule for rule in seeds if not _is_fallback(rule)]
         self.waiting: list[Island] = []  # under way; the last to come back is the first to go out
         self.lent: dict[int, list[Island]] = {}  # by the number of their batch
         self.archive: list[Island] = []
@@ -68,7 +74,7 @@ class Scheduler:
     def _next(self, best: Rule | None) -> Island:
         rng = np.random.default_rng([self.seed, self.opened, abs(self.credit)])
         fewest = min(island.best for island in [Island(), *self.archive, *self.active])
-        if best and best.npts < min(fewest, self._adopted):
+        if best and best.npts < min(fewest, self._adopted) and not _is_fallback(best):
             self._adopted, self.opened = best.npts, self.opened + 1
             return self._from_rule(best, best.provenance.get("start", "given"), True, rng)
         if not self.archive or self.credit <= 0:
