@@ -4,7 +4,9 @@ import torch
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.runs import worker
+from torchquad_sym.runs.plans import MinimizePlan
 from torchquad_sym.runs.scheduler import Scheduler
+from torchquad_sym.runs.worker import work
 from torchquad_sym.search import workload
 from torchquad_sym.search.batch import scouting_dtype
 from torchquad_sym.search.problem import Problem
@@ -113,3 +115,12 @@ def test_a_resumed_search_does_not_descend_from_the_rule_that_it_fell_back_on():
     assert fallback.npts == 10**3
     (island,) = Scheduler(Problem("hex", 19), 1, []).lend(0, fallback)
     assert get_cell("hex").sizes[island.base.kinds].sum() == 11**3
+
+
+def test_an_island_whose_rules_all_fail_to_finish_begins_anew(monkeypatch):
+    monkeypatch.setattr("torchquad_sym.search.batch.finish", lambda *_: [None])
+    plan = MinimizePlan(Problem("quad", 5), 1, 4, 9)
+    _, batch = plan.issue(60)
+    outcome = work(batch, "cpu").outcome
+    assert batch.islands[0].origin == "product" and not outcome.rules
+    assert (outcome.islands[0].origin, outcome.islands[0].base) == ("random", None)

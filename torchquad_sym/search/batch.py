@@ -4,7 +4,6 @@ import time
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -188,7 +187,12 @@ def _provenance(batch: Batch, island: Island) -> dict[str, Any]:
 
 
 def _without(island: Island, rows: list[int], sizes: np.ndarray) -> Island:
-    """The island without rules that finishing has rejected."""
+    """The island without rules that finishing has rejected. If none is left, it begins anew.
+
+    Near a singular rule, as a Gauss product is, many candidates only seem exact in float32.
+    """
     pool = island.pool.without(np.isin(np.arange(len(island.pool.kinds)), rows))
     rules = pool.npts(sizes)[pool.residual == 0]
-    return replace(island, pool=pool, best=int(rules.min()) if len(rules) else inf)
+    if not len(rules):
+        return Island(thrift=island.thrift)
+    return replace(island, pool=pool, best=int(rules.min()))
