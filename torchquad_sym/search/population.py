@@ -75,6 +75,17 @@ def get_moves(problem: Problem, device: torch.device, dtype: torch.dtype) -> Mov
     return Moves(problem.moments(LogWeights, device, dtype), problem.conditions)
 
 
+def solve_in_float64(
+    problem: Problem, moments: Moments, scouted: Candidates, tolerance: float
+) -> lm.LevenbergMarquardt:
+    """Go on with candidates that seem exact, with the weights in the form that `moments` has."""
+    precise = problem.moments(type(moments), moments.device, torch.float64)
+    orbits, state = precise.orbits(scouted.kinds), scouted.state.double().transpose(0, 1)
+    loop = lm.LevenbergMarquardt(precise, orbits, state, tuning.CONFIRMING_DAMPING)
+    loop.converge(tolerance, tuning.CONFIRMING_STEPS, tuning.CONFIRMING_PATIENCE)
+    return loop
+
+
 class Population:
     """`places` members for each island, until `enough_points` or fewer are reached."""
 
@@ -268,10 +279,8 @@ class Population:
             return residual
         rows = verdict.claimants.topk(self.look.claims).values
         kinds, state = take(Candidates(members.kinds, members.solver.best), rows)
-        precise = self.problem.moments(type(self.moments), self.moments.device, torch.float64)
-        loop = lm.LevenbergMarquardt(precise, precise.orbits(kinds), state.double().transpose(0, 1))
         tolerance = max(tuning.SOLVED[torch.float64], self.problem.noise)
-        loop.converge(tolerance, tuning.CONFIRMING_STEPS, patience=2)
+        loop = solve_in_float64(self.problem, self.moments, Candidates(kinds, state), tolerance)
         failed = torch.zeros_like(verdict.claimants, dtype=torch.bool)
         failed.scatter_(0, members.island[rows], ~(loop.norm <= tolerance))
         smaller = self.pools.npts(members.kinds) < self.pools.best[members.island]

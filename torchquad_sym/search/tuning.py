@@ -13,7 +13,8 @@ from torchquad_sym.rules.cells import Cell
 
 # Solving
 SOLVED = {torch.float32: 1e-4, torch.float64: 1e-9}  # finishing has the last word on a rule
-CONFIRMING_STEPS = 14  # in float64
+# In float64 a scouted rule starts close, and may be nearly singular: little damping, much patience.
+CONFIRMING_DAMPING, CONFIRMING_STEPS, CONFIRMING_PATIENCE = 3e-5, 30, 8
 UNCONFIRMED = 0.05  # a rule with more spare unknowns than this part of the equations needs none
 STALLED = 1e-2  # the residual that a rule is given when float64 does not confirm it
 MOST_STEPS = 120

@@ -44,6 +44,6 @@ class Workload(NamedTuple):
 def workload(problem: Problem) -> Workload:
     m = problem.conditions.equations
     seconds = 1e-5 + 1.5e-8 * m**2 + 1.5e-11 * m**3
-    if problem.span:  # each function is evaluated at every image of about m / 2 points
-        seconds += 3e-8 * m * len(problem.cell.group) * problem.span.mix.shape[1]
+    if problem.span:  # each function is evaluated at some images of about m / 2 points
+        seconds += 3e-8 * m * len(problem.span.maps) * problem.span.mix.shape[1]
     return Workload(m, seconds)

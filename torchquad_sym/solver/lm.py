@@ -40,9 +40,9 @@ class SolverState(NamedTuple):
     damping: Tensor  # (batch,): λ
 
 
-def begin(points: Tensor) -> SolverState:
+def begin(points: Tensor, damping: float = FIRST_DAMPING) -> SolverState:
     unknown = torch.full_like(points[:, 0, 0], torch.inf)
-    return SolverState(points, points, unknown, unknown, torch.full_like(unknown, FIRST_DAMPING))
+    return SolverState(points, points, unknown, unknown, torch.full_like(unknown, damping))
 
 
 def _gram(jacobian: Tensor) -> Tensor:
@@ -127,9 +127,11 @@ class LevenbergMarquardt:
     visited, and its residual. `step` waits for the device only inside `torch.linalg.lstsq`.
     """
 
-    def __init__(self, moments: Moments, orbits: Orbits, state: Tensor) -> None:
+    def __init__(
+        self, moments: Moments, orbits: Orbits, state: Tensor, damping: float = FIRST_DAMPING
+    ) -> None:
         self.moments, self.orbits = moments, orbits
-        self._solver = begin(state.transpose(0, 1))
+        self._solver = begin(state.transpose(0, 1), damping)
 
     @property
     def state(self) -> Tensor:

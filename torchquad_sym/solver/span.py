@@ -61,7 +61,7 @@ class SpanBasis:
     ) -> None:
         cell, self._dtype = span.cell, dtype
         with torch.inference_mode(False):
-            group = torch.from_numpy(cell.group).to(device, torch.float64)
+            group = torch.from_numpy(span.maps).to(device, torch.float64)
             self._mix = torch.from_numpy(span.mix).to(device)
         self.size, self.terms = span.mix.shape
         self._averages = partial(_averages, span.space, cell, group)
@@ -106,6 +106,7 @@ class Span:
     degree: int
     digest: str  # of the functions' values at a few points, and of their integrals
     space: Space = field(compare=False)
+    maps: np.ndarray = field(compare=False)  # those of the cell's symmetries that an average needs
     mass: float = field(compare=False)  # the mean of |weight|
     mix: np.ndarray = field(compare=False)  # (equations, functions + polynomials)
     integrals: np.ndarray = field(compare=False)  # (equations,)
@@ -171,6 +172,20 @@ def _check_weight(space: Space, cell: Cell) -> None:
         )
 
 
+def _distinct_maps(space: Space, cell: Cell) -> np.ndarray:
+    """One symmetry of the cell for each different image of the functions.
+
+    Functions that have some of the symmetry themselves, as even ones do, need fewer evaluations.
+    """
+    points, kept = _probes(cell, 300), dict[int, Tensor]()
+    for number, matrix in enumerate(torch.from_numpy(cell.group).double()):
+        values = evaluate(space, points @ matrix[:, :-1].T + matrix[:, -1])
+        tolerance = DEPENDENT * values.abs().amax(0)
+        if not any(((values - other).abs() <= tolerance).all() for other in kept.values()):
+            kept[number] = values
+    return cell.group if len(cell.group) % len(kept) else cell.group[list(kept)]
+
+
 def _digest(space: Space, cell: Cell, integrals: np.ndarray, magnitudes: np.ndarray) -> str:
     """Sums in which every function counts, rounded so that machines agree on them."""
     points = _probes(cell, 101)
@@ -220,8 +235,9 @@ def make_span(space: Space, cell: Cell, degree: int) -> Span:
         # At first every function has a mean size of 1, and is its own equation.
         scales = np.append(size / magnitudes * (magnitudes > 1e-290), np.ones(len(of_polynomials)))
         means = scales * np.append(integrals, of_polynomials) / size
+        maps = _distinct_maps(space, cell)
         digest = _digest(space, cell, integrals, magnitudes)
-        span = Span(cell, degree, digest, space, mass, np.diag(scales), means, scales)
+        span = Span(cell, degree, digest, space, maps, mass, np.diag(scales), means, scales)
         values, vectors = _decompose(span)
     if np.abs(means - vectors @ (vectors.T @ means)).max() > space.tolerance * max(
         values.max(initial=1), 1
