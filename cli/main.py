@@ -54,12 +54,14 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
     """Fully symmetric quadrature rules with positive weights and interior points."""
-    gc.enable()
+    if context.invoked_subcommand != "get":
+        gc.enable()
 
 
 def _fail(error: object, code: int) -> NoReturn:

@@ -68,6 +68,9 @@ def worker_process(executor: Executor) -> psutil.Process:
 
 def compare(executors: list[Executor], seconds: float) -> None:
     processes = [worker_process(executor) for executor in executors]
+    if hasattr(os, "sched_setaffinity"):  # cores can differ in speed, so both get the same one
+        for thread in (thread for process in processes for thread in process.threads()):
+            os.sched_setaffinity(thread.id, {max(os.sched_getaffinity(0))})
     header("Search", "Local starts/s", "Dask starts/s", "Dask/local", "Local MB", "Dask MB")
     for shape, degree in CASES:
         batch = typical_batch(shape, degree)
@@ -87,7 +90,7 @@ def compare(executors: list[Executor], seconds: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-w", "--walltime", type=float, default=6, help="seconds a search")
+    parser.add_argument("-w", "--walltime", type=float, default=15, help="seconds a search")
     args = parser.parse_args()
     torch.set_num_threads(1)
     print(machine())

@@ -5,7 +5,7 @@ cost of up to three more digits.
 """
 
 from collections.abc import Iterable, Sequence
-from decimal import Context, Decimal, localcontext
+from decimal import Context, Decimal, Rounded, localcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -73,13 +73,21 @@ class Sheet(NamedTuple):
         return get_cell(self.rule.shape)
 
 
+def _rows_from_paper(frame: Frame, rows: Sequence[Row], context: Context) -> list[Row]:
+    shrinkage = frame.shrinkage
+    with localcontext(context):
+        return [(*frame.from_paper(row[:-1]), row[-1] / shrinkage) for row in rows]
+
+
 def make_sheet(rule: Rule, convention: str = "paper", digits: int | None = None) -> Sheet:
     """Convert exactly, and then round once if `digits` is given."""
     frame = get_frame(get_cell(rule.shape), convention)
     rows: Sequence[Row] = rule.rows
-    with localcontext(_EXACT):
-        if frame.shrinkage > 1:
-            rows = [(*frame.from_paper(row[:-1]), row[-1] / frame.shrinkage) for row in rows]
+    if frame.shrinkage > 1:
+        try:  # a division takes time in proportion to the precision
+            rows = _rows_from_paper(frame, rows, Context(prec=rule.digits + 20, traps=[Rounded]))
+        except Rounded:
+            rows = _rows_from_paper(frame, rows, _EXACT)
     if digits is not None:
         rows = [round_row(row, digits) for row in rows]
     return Sheet(rule, convention, rows, digits or rule.digits)

@@ -82,11 +82,11 @@ class Cell:
     def __reduce__(self) -> tuple[Callable[[str], "Cell"], tuple[str]]:
         return get_cell, (self.shape,)
 
-    @property
+    @cached_property
     def dim(self) -> int:
         return len(self.collapsed_by)
 
-    @property
+    @cached_property
     def is_simplex(self) -> bool:
         return len(self.vertices) == self.dim + 1
 

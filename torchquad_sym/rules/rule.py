@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from decimal import Context, Decimal, InvalidOperation, localcontext
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -63,20 +63,26 @@ def count_digits(table: Sequence[Sequence[Decimal]]) -> int:
     return min((n for n in columns if n >= EXACT_BELOW), default=max(columns))
 
 
+@cache
+def _rounding(digits: int) -> tuple[Context, Context, Decimal]:
+    return Context(prec=digits + GUARD_DIGITS), Context(prec=digits), Decimal((0, (1,), -digits))
+
+
 def round_row(row: Sequence[Decimal], digits: int) -> tuple[Decimal, ...]:
     """Round coordinates to `digits` decimal places and the weight to `digits` significant ones."""
-    wide, unit = Context(prec=digits + GUARD_DIGITS), Decimal((0, (1,), -digits))
-    point = (x.quantize(unit, context=wide) if x.as_tuple()[2] < -digits else x for x in row[:-1])  # type: ignore[operator]
-    return (*(x or Decimal(0) for x in point), Context(prec=digits).plus(row[-1]))
+    wide, narrow, unit = _rounding(digits)
+    point = [wide.quantize(x, unit) if x.as_tuple()[2] < -digits else x for x in row[:-1]]  # type: ignore[operator]
+    return (*[x or Decimal(0) for x in point], narrow.plus(row[-1]))
 
 
 def _decimal(value: Any) -> Decimal:
-    if isinstance(value, Real) and not isinstance(value, Integral | np.floating):
-        value = float(value)
-    try:
-        number = value if isinstance(value, Decimal) else Decimal(str(value))
-    except InvalidOperation:
-        raise InputError(f"A rule is made of numbers, and {value!r} is not one.") from None
+    if not isinstance(number := value, Decimal):
+        if isinstance(value, Real) and not isinstance(value, Integral | np.floating):
+            value = float(value)
+        try:
+            number = Decimal(str(value))
+        except InvalidOperation:
+            raise InputError(f"A rule is made of numbers, and {value!r} is not one.") from None
     if not number.is_finite() or number.copy_abs() > LARGEST_ENTRY:
         raise InputError(f"{value} cannot be a coordinate or a weight on a reference cell.")
     return number

@@ -25,7 +25,10 @@ class Tallies(dict[tuple[int, ...], Tally]):
 
     def absorb(self, other: "Tallies") -> None:
         for counts, tally in other.items():
-            self.count(counts, tally.residual, tally.solved, tally.starts)
+            if counts in self:
+                self.count(counts, tally.residual, tally.solved, tally.starts)
+            else:
+                self[counts] = tally
 
     @property
     def starts(self) -> int:
