@@ -52,7 +52,7 @@ def call(monkeypatch, capfd, tmp_path):
         ("minimize -s tri -q 5 --start missing.txt", 2, "missing.txt"),
         ("sweep -s tri -q 9-3 --store s", 2, "'9-3'"),
         ("status missing.sqlite", 2, "no store"),
-        ("get -s tet -q 30", 2, "minimize -s tet -q 30"),
+        ("get -s tet -q 41", 2, "minimize -s tet -q 41"),
         ("get -s tri -q 5 -n 8", 2, "find -s tri -q 5 -n 8"),
     ],
 )

@@ -69,7 +69,7 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(tmp_path, run):
     ) as local:
         with cluster(local.scheduler_address) as executor:
             assert sabotaged(lambda pid: local.scale(1), executor=executor)
-        assert len(local.workers) == 1
+        assert len(local.scheduler.workers) == 1
         result = run(f"find -s tri -q 8 -n 16 --count 1 -w 60 --scheduler {path}")
     assert result.returncode == 0 and "16" in result.stdout
 
