@@ -111,7 +111,7 @@ class Span:
     mix: np.ndarray = field(compare=False)  # (equations, functions + polynomials)
     integrals: np.ndarray = field(compare=False)  # (equations,)
     strengths: np.ndarray = field(compare=False)  # (equations,): each before it was magnified
-    whitened: bool = True
+    whitened: bool = True  # tells it from `raw` wherever spans are compared
 
     @property
     def name(self) -> str:
