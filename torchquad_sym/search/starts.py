@@ -61,7 +61,7 @@ class Starts:
         once, and the least that is enough is taken.
         """
         given = self.as_given(base)
-        from_nothing = (base.kinds[:, :1] < 0) * tuning.NEEDED_SHARE * excess[:, None]
+        from_nothing = (base.kinds[:, :1] < 0) * excess[:, None]
         floor = torch.maximum(given, from_nothing * self._needed)
         favour = self._caps * (self._unknowns / self._sizes) ** thrift[:, None]
         favour = favour / favour.sum(1, keepdim=True)

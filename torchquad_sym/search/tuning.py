@@ -38,7 +38,6 @@ EXCESS_RANGE, EXCESS_RAMP = (1.45, 1.7), 400  # unknowns an equation; one more e
 START_FAILURES = 8  # for each place of an island, double the unknowns of its starts
 START_PATIENCE = 3  # a start may be this much slower than a mutant
 GROWN_EXCESS = 0.5  # of the spare unknowns of a random start, for a rule that is grown
-NEEDED_SHARE = 1.0  # of a start's unknowns are in the mix that the conditions call for
 THRIFT_RANGE = (1.5, 4.5)  # a type is favoured by its unknowns a point, to a power drawn from this
 GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
 # The part of the new islands that begin with a Gauss product rule. From a half up, the first does.

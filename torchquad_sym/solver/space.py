@@ -191,6 +191,12 @@ def _polynomials(cell: Cell, degree: int, points: Tensor) -> Tensor:
     return get_basis(cell, degree, points.device).values(collapsed(cell, points)).T
 
 
+def mean_weight(space: Space, cell: Cell) -> float:
+    """Roughly the mean of |weight| over the cell, or 1 if that is zero."""
+    points, shares = product_rule(cell, 30)
+    return float(shares @ density(space, torch.from_numpy(points)).abs().numpy()) or 1.0
+
+
 @torch.no_grad()
 def weighted_moments(space: Space, cell: Cell, degree: int) -> Integrals:
     """The integrals of those polynomials against the weight, whose own size is their magnitude."""
@@ -201,9 +207,8 @@ def weighted_moments(space: Space, cell: Cell, degree: int) -> Integrals:
             against=lambda x: density(space, x)[:, None],
             name="the weight",
         )[:, 0].numpy()
-        points, shares = product_rule(cell, 30)
-        mean = shares @ density(space, torch.from_numpy(points)).abs().numpy()
-        space._known[key] = Integrals(values, np.full_like(values, mean * float(cell.volume)))
+        size = mean_weight(space, cell) * float(cell.volume)
+        space._known[key] = Integrals(values, np.full_like(values, size))
     return space._known[key]
 
 

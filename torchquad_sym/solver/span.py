@@ -24,6 +24,7 @@ from torchquad_sym.solver.space import (
     density,
     evaluate,
     integrals_of,
+    mean_weight,
     weighted_moments,
 )
 
@@ -177,9 +178,10 @@ def _distinct_maps(space: Space, cell: Cell) -> np.ndarray:
 
     Functions that have some of the symmetry themselves, as even ones do, need fewer evaluations.
     """
-    points, kept = _probes(cell, 300), dict[int, Tensor]()
-    for number, matrix in enumerate(torch.from_numpy(cell.group).double()):
-        values = evaluate(space, points @ matrix[:, :-1].T + matrix[:, -1])
+    images = torch.from_numpy(cell.images(_probes(cell, 300).numpy()))
+    kept: dict[int, Tensor] = {}
+    for number, points in enumerate(images.unbind(1)):
+        values = evaluate(space, points.contiguous())
         tolerance = DEPENDENT * values.abs().amax(0)
         if not any(((values - other).abs() <= tolerance).all() for other in kept.values()):
             kept[number] = values
@@ -226,8 +228,7 @@ def make_span(space: Space, cell: Cell, degree: int) -> Span:
         _check_derivatives(space, cell)
         integrals, magnitudes = integrals_of(space, cell)
         _check_weight(space, cell)
-        points, shares = product_rule(cell, 30)
-        mass = float(shares @ density(space, torch.from_numpy(points)).abs().numpy()) or 1.0
+        mass = mean_weight(space, cell)
         size = mass * float(cell.volume)
         of_polynomials = size * np.eye(1, cell.equations(degree))[0]
         if space.weighted and degree >= 0:
