@@ -47,7 +47,7 @@ Best = Annotated[
     bool,
     Option(
         "--best",
-        help="Only the smallest rule of each shape, degree and design; with -q, of that degree.",
+        help="The smallest rule of each shape, degree and design; with -q, of at least that.",
         rich_help_panel=_INPUT,
     ),
 ]
