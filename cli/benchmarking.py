@@ -19,13 +19,13 @@ def bench(
 ) -> None:
     """Time a fixed search on each GPU beside one CPU core, and suggest a --batch."""
     from torchquad_sym.rules.cells import searchable_cell
-    from torchquad_sym.rules.limits import check_degree
+    from torchquad_sym.rules.spec import specify
     from torchquad_sym.runs.devices import all_devices, choose_devices
     from torchquad_sym.runs.resources import check_device
     from torchquad_sym.search.problem import Problem, check_walltime
 
     cell, seconds = searchable_cell(shape), check_walltime(walltime)
-    problem, named = Problem(cell.shape, check_degree(cell, degree)), choose_devices(devices, None)
+    problem, named = Problem(specify(shape, degree)), choose_devices(devices, None)
 
     from torchquad_sym.runs.benchmark import suggested, time_devices
     from torchquad_sym.runs.worker import probe

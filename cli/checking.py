@@ -48,16 +48,19 @@ def _degree(degree: int, at_least: bool = False) -> str:
 
 
 def _degree_rows(rule: "Rule", report: "Report") -> dict[str, str]:
+    from torchquad_sym.rules.spaces import SPACES
+
     rows = {"degree": _degree(report.degree, report.degree_at_least)}
     if meaning := ELEMENT_SPACES.get(report.shape):
         element = _degree(report.element_degree, report.element_degree_at_least)
         rows["degree"] += " (total degree)"
         rows["element degree"] = f"{element} ({meaning})"
-    if report.space == "weighted":
+    space = SPACES[report.space]
+    if space.weighted:
         claim = "no degree" if rule.degree is None else f"degree {rule.degree}"
         rows = {"weighted": f"{claim} is claimed against a weight; other figures are unweighted"}
-    elif rule.degree is None and report.space != "custom":
-        judged = "element degree" if report.space == "element" else "degree"
+    elif rule.degree is None and not space.is_users:
+        judged = "element degree" if space.is_element else "degree"
         rows[judged] += ", and none was claimed: pass -q to check one"
     if report.space_error is not None:
         rows["functions"] = f"largest relative error {report.space_error:.1e}"
@@ -83,12 +86,11 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
     weight = f"{report.min_weight:.6g}{', positive' if report.positive else ''}"
     if not report.positive and _read_as(rule):  # the paper's number would not be the file's
         weight = f"not positive, at {name_point(rule, int(rule.weights.argmin()))}"
-    margin = report.margin if abs(report.margin) > 10.0 ** (1 - max(report.digits, 17)) else 0
     rows = _degree_rows(rule, report) | {
         "error by degree": errors,
         "truncation": f"{report.truncation:.6g} at degree {report.degree + 1}",
         "smallest weight": weight,
-        "margin": f"{margin:.6g}{', interior' if report.interior else ''}",
+        "margin": f"{report.margin:.6g}{', interior' if report.interior else ''}",
         "symmetric": f"yes, with orbits {orbits}" if report.symmetric else "no",
     }
     if notes := _read_as(rule):

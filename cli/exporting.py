@@ -93,7 +93,7 @@ def _refinement(old: "Rule", new: "Rule") -> str:
     text = f"{new.shape}, {new.npts} points, degree {new.degree}{inferred}: {_changes(old, new)}"
     levels = len(set(new.points[:, -1].round(9)))
     product = not cell.is_simplex and levels**cell.dim == new.npts
-    free = new.space == "total" and not (product or new.facet_family or new.pinned)
+    free = new.spec.is_plain and not product
     unknowns = cell.unknowns @ new.decomposition if free and new.decomposition else 0
     if unknowns > cell.equations(new.degree or 0):
         text += "; one of a family, whose other members differ in the digits that moved"

@@ -1,5 +1,6 @@
 """The get command."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -18,11 +19,12 @@ def offers(shapes: str, space: str | None, facets: str | None) -> list["Offer"]:
     """What we have on each of a list of cells. With `facets`, `all` is the cells that have them."""
     from torchquad_sym.catalogue.lookup import Offer
     from torchquad_sym.rules.spaces import FACET_FAMILIES
+    from torchquad_sym.rules.spec import specify
 
     family = (facets or "").strip().lower()
     everything = [shape for shape, families in FACET_FAMILIES.items() if family in families]
     names = opt.parse_shapes(shapes, everything or None)
-    return [Offer(name, "total" if space is None else space, facets) for name in names]
+    return [Offer(specify(name, space=space, facets=facets)) for name in names]
 
 
 def _choices(offered: list["Offer"], degrees: list[int] | None) -> list["Choice"]:
@@ -58,6 +60,7 @@ def get(
     from torchquad_sym.formats.conventions import EXTRA_DIGITS
     from torchquad_sym.formats.writing.code import job_name
     from torchquad_sym.rules.limits import MAX_DIGITS
+    from torchquad_sym.rules.spaces import SPACES
 
     offered = offers(shapes, space, facets)
     wanted = None if degrees.strip().lower() == "all" else opt.parse_degrees(degrees)
@@ -74,7 +77,7 @@ def get(
     # With digits to spare, a product rounds only once, also after a change of convention.
     digits = min(output.digits + 2 * EXTRA_DIGITS, MAX_DIGITS) if output.digits else DIGITS
     rules = [build(choice, max(digits, DIGITS)) for choice in choices]
-    job = job_name((space or "total").strip().lower(), offered[0].facets)
+    job = job_name(replace(offered[0].spec, space=SPACES[(space or "total").strip().lower()]))
     output.write(rules, checked=True, lookup=job if several else None)
 
     short = [o.cell.shape for o in offered if not (o.is_product or o.cell.is_simplex)]

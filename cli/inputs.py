@@ -131,7 +131,7 @@ def _smallest(rules: list["Rule"]) -> list["Rule"]:
         name, digest, orbits = (str(rule.provenance.get(key)) for key in DESIGN_PROVENANCE)
         digests.setdefault((name, rule.shape), set()).add(digest)
         pins = frozenset(map(tuple, rule.points[list(rule.pinned)].round(9).tolist()))
-        job = rule.shape, rule.degree, rule.space, rule.facet_family, pins, digest, orbits
+        job = rule.shape, *rule.spec.keywords.values(), pins, digest, orbits
         if rule.npts < smallest.setdefault(job, rule).npts:
             smallest[job] = rule
     for name in dict.fromkeys(name for (name, _), known in digests.items() if len(known) > 1):

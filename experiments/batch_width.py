@@ -15,6 +15,7 @@ from statistics import geometric_mean
 import torch
 from trials import header, machine, row
 
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.plans import MinimizePlan
 from torchquad_sym.runs.worker import work
 from torchquad_sym.search.problem import Problem
@@ -24,7 +25,7 @@ WIDTHS = (64, 256, 1024, 2048)
 
 
 def search(width: int, seed: int) -> MinimizePlan:
-    plan = MinimizePlan(Problem(SHAPE, DEGREE), seed, width, GOAL)
+    plan = MinimizePlan(Problem(specify(SHAPE, DEGREE)), seed, width, GOAL)
     while not plan.done:
         ticket, batch = plan.issue(inf)
         list(plan.merge(ticket, work(batch, "cpu").outcome))

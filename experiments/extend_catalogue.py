@@ -26,6 +26,7 @@ from torchquad_sym.cli.options import parse_degrees, parse_walltime
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.product import product_rule
 from torchquad_sym.rules.rule import relabel
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.search.finishing import judge
 from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem
 from torchquad_sym.storage.store import Store
@@ -57,7 +58,7 @@ def seed_store(path: Path, entries: Iterable[lookup.Entry], data: Path) -> None:
     """Give the store's searches the catalogue's rules, where they have none as small."""
     with contextlib.closing(Store(path, create=True)) as store:
         for entry in sorted(entries, key=lambda entry: entry.npts):
-            problem = Problem(entry.shape, entry.degree, facets=entry.facets)
+            problem = Problem(specify(entry.shape, entry.degree, facets=entry.facets))
             search = store.open_search(problem.key(), problem.conditions.lower_estimate)
             if search.npts is None or entry.npts < search.npts:
                 ranked = judge(problem, lookup.read(entry, data, 17))
@@ -73,7 +74,7 @@ def is_gauss(rule: tqs.Rule) -> bool:
 
 def merit(rule: tqs.Rule) -> tuple[float, ...]:
     """Of equally small rules a Gauss product comes first: it is exact on a larger space."""
-    ranked = judge(Problem(rule.shape, rule.degree or 0, facets=rule.facet_family), rule)
+    ranked = judge(Problem(specify(rule.shape, rule.degree or 0, facets=rule.facet_family)), rule)
     return (not is_gauss(rule), *ranked.key) if ranked else (np.inf,)
 
 

@@ -8,6 +8,7 @@ from statistics import median
 import torch
 from trials import header, machine, row
 
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.worker import keep_freed_memory
 from torchquad_sym.search.candidates import Candidates, take
 from torchquad_sym.search.draws import Draws
@@ -50,7 +51,7 @@ def main() -> None:
     print(machine())
     header("Case", "Equations", "Batch", "µs a member", "In float64", "Share of the Jacobian")
     for shape, degree in CASES:
-        problem = Problem(shape, degree)
+        problem = Problem(specify(shape, degree))
         single, double = (time_step(problem, dtype) for dtype in (torch.float32, torch.float64))
         load = workload(problem)
         each = (f"{1e6 * sum(parts) / load.cpu_width:.0f}" for parts in (single, double))

@@ -7,8 +7,10 @@ from torchquad_sym.catalogue import lookup
 from torchquad_sym.catalogue.lookup import Entry, Offer
 from torchquad_sym.catalogue.published import published_counts
 from torchquad_sym.rules.cells import ALL_CELLS, get_cell
+from torchquad_sym.rules.digits import precision
 from torchquad_sym.rules.orbits import Orbit
-from torchquad_sym.rules.rule import from_orbits, from_rows, precision
+from torchquad_sym.rules.rule import from_orbits, from_rows
+from torchquad_sym.rules.spec import specify
 
 
 def simpson(digits):
@@ -50,7 +52,7 @@ def test_fewest_keeps_the_number_of_gauss_nodes_that_belongs_to_the_degree():
 def test_a_choice_foretells_its_rule(shape):
     jobs = [("element", None), *[("total", "lobatto")] * (shape in ("line", "quad", "hex"))]
     for space, facets in jobs:
-        offer = Offer(shape, space, facets)
+        offer = Offer(specify(shape, space=space, facets=facets))
         for degree in range(7):
             choice = offer.choose(degree)
             rule = lookup.build(choice)

@@ -7,10 +7,11 @@ import pytest
 
 from torchquad_sym import get
 from torchquad_sym.rules.cells import CELLS, get_cell
+from torchquad_sym.rules.digits import precision
 from torchquad_sym.rules.orbits import Orbit
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.refinement import refine
-from torchquad_sym.rules.rule import from_doubles, from_orbits, precision, relabel
+from torchquad_sym.rules.rule import from_doubles, from_orbits, relabel
 from torchquad_sym.storage.loading import load
 
 # Classical rules, to five digits: the other cells take Gauss products.

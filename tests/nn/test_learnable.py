@@ -137,7 +137,7 @@ def test_tuning_lowers_the_error_and_keeps_the_degree():
 def test_a_single_precision_layer_gives_a_double_precision_rule():
     layer = LearnableRule("tet", 6).float()
     assert layer(torch.cos).dtype == layer.residual().dtype == torch.float32
-    assert max(tqs.verify(layer.to_rule()).errors[:7]) < 3e-14
+    assert max(tqs.verify(layer.to_rule()).errors[:7]) < 1e-14
 
 
 def test_negative_weights_need_permission():

@@ -7,9 +7,10 @@ import pytest
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.digits import precision
 from torchquad_sym.rules.polynomials import moments
 from torchquad_sym.rules.product import product_rule
-from torchquad_sym.rules.rule import Source, precision
+from torchquad_sym.rules.rule import Source
 
 
 def edited(rule, edit, **details):

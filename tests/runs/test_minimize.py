@@ -3,6 +3,7 @@ import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs import worker
 from torchquad_sym.runs.plans import MinimizePlan
 from torchquad_sym.runs.scheduler import Scheduler
@@ -113,13 +114,13 @@ def test_a_sweep_serves_every_degree_and_resumes(tmp_path):
 def test_a_resumed_search_does_not_descend_from_the_rule_that_it_fell_back_on():
     fallback = tqs.minimize("hex", 19, walltime=1e-4)
     assert fallback.npts == 10**3
-    (island,) = Scheduler(Problem("hex", 19), 1, []).lend(0, fallback)
+    (island,) = Scheduler(Problem(specify("hex", 19)), 1, []).lend(0, fallback)
     assert get_cell("hex").sizes[island.base.kinds].sum() == 11**3
 
 
 def test_an_island_whose_rules_all_fail_to_finish_begins_anew(monkeypatch):
     monkeypatch.setattr("torchquad_sym.search.batch.finish", lambda *_: [None])
-    plan = MinimizePlan(Problem("quad", 5), 1, 4, 9)
+    plan = MinimizePlan(Problem(specify("quad", 5)), 1, 4, 9)
     _, batch = plan.issue(60)
     outcome = work(batch, "cpu").outcome
     assert batch.islands[0].origin == "product" and not outcome.rules

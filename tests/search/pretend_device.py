@@ -15,10 +15,11 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import torchquad_sym as tqs
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.plans import FindPlan, MinimizePlan
 from torchquad_sym.search import batch, draws, population
 from torchquad_sym.search.decomposition import to_search
-from torchquad_sym.search.design import Design, designed
+from torchquad_sym.search.design import pose
 from torchquad_sym.search.problem import Problem
 
 _setup_privateuseone_for_python_backend("pretend")
@@ -127,7 +128,7 @@ def cost_of_a_round(width, rounds=10):
     population.Population.round = measured
     try:
         # No rule is small enough to claim anything, once the islands have the one of 15 points.
-        search(MinimizePlan(Problem("tri", 7), 1, width, None, [tqs.get("tri", 7)]))
+        search(MinimizePlan(Problem(specify("tri", 7)), 1, width, None, [tqs.get("tri", 7)]))
     except Measured:
         return {kind: max(cost[kind] for cost in costs[-4:]) for kind in ("launches", "waits")}
     finally:
@@ -139,10 +140,10 @@ def main():
     # torch has neither autocast nor inference mode for a device that is written in Python.
     unsupported = dict.fromkeys(["autocast", "inference_mode"], lambda *_, **__: nullcontext())
     batch.torch = SimpleNamespace(**vars(torch) | unsupported)
-    scattered = Problem("quad", 5, 8, weights="lstsq")
-    facets = designed(Problem("tet", 0), 2, Design(facets="free"))
+    scattered = Problem(specify("quad", 5), 8, weights="lstsq")
+    facets = pose(specify("tet", 2, facets="free"))
     found = {
-        "minimize": search(MinimizePlan(Problem("pyr", 3), 1, 256, 6)),
+        "minimize": search(MinimizePlan(Problem(specify("pyr", 3)), 1, 256, 6)),
         "find": search(FindPlan(scattered, 1, 16, 1, to_search(scattered))),
         "facets": search(MinimizePlan(facets, 1, 64, 14)),
     }

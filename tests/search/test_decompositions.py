@@ -6,6 +6,7 @@ import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.search import ranks
 from torchquad_sym.search.consistency import get_conditions
 from torchquad_sym.search.decomposition import count, enumerate_counts, to_search
@@ -55,7 +56,7 @@ def test_pruned_listing_and_lower_estimate_agree_with_brute_force(shape, degree)
 @pytest.mark.parametrize(("shape", "degree", "npts"), [("pri", 20, 480), ("hex", 41, 3338)])
 def test_large_counts_are_sampled(shape, degree, npts):
     cell = get_cell(shape)
-    rows = to_search(Problem(shape, degree, npts))
+    rows = to_search(Problem(specify(shape, degree), npts))
     assert 100 < len(rows) <= 4000 and set(rows @ cell.sizes) == {npts}
     assert get_conditions(cell, degree).hold(rows).all()
     with pytest.raises(tqs.InputError, match="at most 200,000"):

@@ -5,6 +5,7 @@ import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.polynomials import nodal_npts, vandermonde
 from torchquad_sym.rules.product import product_rule
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.search.finishing import CPU, finish
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.search.ranking import condition
@@ -15,7 +16,7 @@ CHART = get_chart(get_cell("tri"), CPU)
 
 
 def finished(degree, solution):
-    return finish(Problem("tri", degree), [solution], {}, CPU)[0]
+    return finish(Problem(specify("tri", degree)), [solution], {}, CPU)[0]
 
 
 def test_orbits_that_merge_collapse_or_vanish_leave_a_smaller_rule():

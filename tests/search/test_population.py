@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchquad_sym as tqs
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.search import tuning
 from torchquad_sym.search.candidates import Candidates, count_types
 from torchquad_sym.search.draws import Draws
@@ -23,7 +24,7 @@ from torchquad_sym.solver.residuals import LogWeights
 
 
 def setting(shape, degree):
-    problem = Problem(shape, degree)
+    problem = Problem(specify(shape, degree))
     return problem, problem.moments(LogWeights, CPU, torch.float32), Draws([1], CPU, torch.float32)
 
 

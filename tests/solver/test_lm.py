@@ -4,7 +4,8 @@ import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.search.design import Design, designed
+from torchquad_sym.rules.spec import specify
+from torchquad_sym.search.design import pose
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.solver.conversion import Solution, from_rule, pad
 from torchquad_sym.solver.lm import LevenbergMarquardt, shortest_step
@@ -97,13 +98,13 @@ def test_float32_solves_to_its_own_resolution(shape):
 
 @pytest.mark.parametrize("shape", ["tri", "tet"])
 def test_the_jacobian_of_facet_equations_agrees_with_jacrev(shape):
-    moments = Problem(shape, 5, facets="free").moments(LogWeights, CPU, torch.float64)
+    moments = Problem(specify(shape, 5, facets="free")).moments(LogWeights, CPU, torch.float64)
     assert_agrees_with_jacrev(moments)
 
 
 def test_the_jacobian_of_a_users_functions_agrees_with_jacrev(shape):
     space = tqs.Space(lambda x: torch.exp(x[:, :1] + x[:, 1:2] * torch.arange(3)))
-    problem = designed(Problem(shape, 0), 2, Design(space))
+    problem = pose(specify(shape, 2, space=space))
     assert_agrees_with_jacrev(problem.moments(LogWeights, CPU, torch.float64), 1e-7)
 
 

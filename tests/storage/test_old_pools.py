@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import torchquad_sym as tqs
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.checkpoints import Checkpoint
 from torchquad_sym.runs.plans import MinimizePlan
 from torchquad_sym.runs.worker import work
@@ -26,7 +27,7 @@ def made_from(dump, path):
 
 def test_every_member_of_the_pools_becomes_one_of_an_island(tmp_path):
     state = made_from(DUMP, tmp_path / "old.sqlite")
-    plan = MinimizePlan(Problem("tri", 7), 1, None, None)
+    plan = MinimizePlan(Problem(specify("tri", 7)), 1, None, None)
     with closing(Store(tmp_path / "old.sqlite")) as store:
         Checkpoint(store, plan)
         assert len(store.searches()) == 1

@@ -20,16 +20,15 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.digits import round_row
 from torchquad_sym.rules.limits import MAX_DEGREE, check_degree, whole
 from torchquad_sym.rules.orbits import Orbit
-from torchquad_sym.rules.rule import Rule, from_orbits, nearest_orbits, round_row
+from torchquad_sym.rules.rule import Rule, from_orbits, nearest_orbits
 from torchquad_sym.rules.spaces import (
     FACET_FAMILIES,
-    OWN_SPACES,
-    check_facets,
-    check_space,
     facet_degree,
 )
+from torchquad_sym.rules.spec import Spec, specify
 
 DATA = files(__package__) / "data"
 DIGITS = 38
@@ -139,16 +138,15 @@ Choice = Entry | Product
 
 
 class Offer:
-    """Every rule that we have for one job. Nothing is read or computed until `build`."""
+    """Every rule that we have for a spec, at any degree. Nothing is read until `build`."""
 
-    def __init__(self, shape: str, space: str = "total", facets: str | None = None) -> None:
-        self.cell = cell = get_cell(shape)
-        self.space = check_space(cell, space)
-        self.facets = None if facets is None else check_facets(cell, facets)
-        if self.space in OWN_SPACES:
+    def __init__(self, spec: Spec) -> None:
+        if spec.space.is_users:
             raise InputError("The catalogue has no rules for a custom space. Search for one.")
+        cell = spec.cell
+        self.spec, self.cell, self.facets = spec, cell, spec.facets
         self.is_product = cell.dim == 1 or (
-            not cell.is_simplex and (self.space == "element" or self.facets is not None)
+            not cell.is_simplex and (spec.space.is_element or spec.facets is not None)
         )
         source = "tri" if self.is_product and cell.shape == "pri" else cell.shape
         self.entries = entries(source, facets=self.facets)
@@ -189,7 +187,8 @@ class Offer:
 
     def _arguments(self, degree: int) -> str:
         shape = "tri" if self.is_product else self.cell.shape  # a prism's product needs a triangle
-        return f"-s {shape} -q {degree}" + (f" --facets {self.facets}" if self.facets else "")
+        flags = "".join(f" --{k} {v}" for k, v in self.spec.extras.items() if k != "space")
+        return f"-s {shape} -q {degree}{flags}"
 
     def _from(self, degree: int) -> Iterator[Choice]:
         """Every rule of at least `degree`, the lowest degrees first."""
@@ -248,4 +247,4 @@ def get(
     >>> get("prism", 4, space="element")
     Rule('pri', degree=4, npts=18, digits=38, space='element')
     """
-    return build(Offer(shape, space, facets).choose(degree, npts))
+    return build(Offer(specify(shape, space=space, facets=facets)).choose(degree, npts))

@@ -13,8 +13,9 @@ import numpy as np
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.conventions import UNIT_AXES, Frame, get_frame
 from torchquad_sym.rules.conventions import get_convention as get_convention
+from torchquad_sym.rules.digits import round_row
 from torchquad_sym.rules.limits import MAX_DIGITS
-from torchquad_sym.rules.rule import Rule, details_of, from_rows, round_row
+from torchquad_sym.rules.rule import Rule, details_of, from_rows
 
 Row = tuple[Decimal, ...]
 EXTRA_DIGITS = 3  # that dividing by eight can add

@@ -25,8 +25,9 @@ from torchquad_sym.formats.writing.facets import (
     written_facets,
 )
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.digits import round_row
 from torchquad_sym.rules.limits import whole
-from torchquad_sym.rules.rule import Rule, Source, relabel, round_row
+from torchquad_sym.rules.rule import Rule, Source, relabel
 
 FORMAT = "torchquad-sym"
 VERSION = 2  # the newest. It added the line, spaces, facets and pinned rows.
@@ -34,8 +35,7 @@ VERSION = 2  # the newest. It added the line, spaces, facets and pinned rows.
 
 def version_for(rule: Rule) -> int:
     """The oldest version that can hold a rule, so that older releases read all that they can."""
-    plain = rule.space == "total" and not rule.facet_family and not rule.pinned
-    return 1 if plain and rule.shape != "line" else 2
+    return 1 if rule.spec.is_plain and rule.shape != "line" else 2
 
 
 def check_version(version: object) -> None:

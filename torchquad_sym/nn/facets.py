@@ -11,14 +11,15 @@ from torch import Tensor
 from torchquad_sym.errors import InputError
 from torchquad_sym.nn.elements import SPANS, element_of_degree, element_of_mesh
 from torchquad_sym.nn.geometry import FacetRules, Tabulation, map_facet_rules, tabulate_facets
-from torchquad_sym.nn.layer import Exactness, Layer, evaluate, resolve, weighted_sum
+from torchquad_sym.nn.layer import Layer, evaluate, resolve, weighted_sum
 from torchquad_sym.nn.orderings import ORDERINGS, check_ordering
 from torchquad_sym.nn.quadrature import warn_of_total_degree
 from torchquad_sym.nn.topology import find_facets
 from torchquad_sym.rules.cells import ALL_CELLS, Cell, get_cell
-from torchquad_sym.rules.limits import MAX_DEGREE, check_degree
+from torchquad_sym.rules.limits import MAX_DEGREE
 from torchquad_sym.rules.rule import Rule
-from torchquad_sym.rules.spaces import check_space
+from torchquad_sym.rules.spaces import TOTAL
+from torchquad_sym.rules.spec import Spec, specify
 
 FACET_SHAPES = {1: "point", 2: "line", 3: "tri", 4: "quad"}  # by their corners
 
@@ -51,25 +52,25 @@ def _facets_of(cell: Cell) -> list[_Facet]:
 
 def _catalogue_rules(
     cell: Cell, degree: int | None, space: str | None
-) -> tuple[list[ReferenceRule], Exactness]:
+) -> tuple[list[ReferenceRule], Spec]:
     """The catalogue's rule for each facet, with the weights that it has on its own cell."""
     if degree is None:
         raise InputError(f"A shape needs a degree, as in ({cell.shape!r}, 5).")
-    facets, degree = _facets_of(cell), check_degree(cell, degree)
-    if space is not None:
-        check_space(cell, space)
+    facets, degree = _facets_of(cell), specify(cell.shape, degree, space=space).degree
     if cell.dim == 1:
-        return [(facet.corner[None], np.ones(1)) for facet in facets], Exactness(degree)
-    rules = {shape: resolve(shape, degree, space) for shape in {facet.shape for facet in facets}}
+        return [(facet.corner[None], np.ones(1)) for facet in facets], Spec(cell.shape, degree)
+    rules = {
+        shape: resolve(shape, degree, space=space) for shape in {facet.shape for facet in facets}
+    }
     placed = [
         (facet.corner + (1 + rules[facet.shape].points) @ facet.axes, rules[facet.shape].weights)
         for facet in facets
     ]
     reached = min(MAX_DEGREE[cell.dim], *(rule.degree or 0 for rule in rules.values()))
-    return placed, Exactness(reached, rules["quad"].space if "quad" in rules else "total")
+    return placed, Spec(cell.shape, reached, rules["quad"].spec.space if "quad" in rules else TOTAL)
 
 
-def _own_rules(rule: Rule) -> tuple[list[ReferenceRule], Exactness]:
+def _own_rules(rule: Rule) -> tuple[list[ReferenceRule], Spec]:
     """The rules that a rule carries on its facets."""
     if (facets := rule.facets) is None or not all(len(facet.nodes) for facet in facets):
         raise InputError(
@@ -77,8 +78,8 @@ def _own_rules(rule: Rule) -> tuple[list[ReferenceRule], Exactness]:
             f"({rule.shape!r}, 5), or a rule that was made with `facets`."
         )
     placed = [(rule.points[facet.nodes], facet.weights) for facet in facets]
-    space = "element" if (rule.shape, rule.space) == ("hex", "element") else "total"
-    return placed, Exactness(rule.facet_degree, space, rule.facet_family)
+    space = rule.spec.space.on_facets(rule.spec.cell)
+    return placed, Spec(rule.shape, rule.facet_degree, space, rule.facet_family)
 
 
 class FacetQuadrature(Layer):
@@ -110,16 +111,16 @@ class FacetQuadrature(Layer):
     ) -> None:
         if isinstance(rule, str):
             cell = get_cell(rule)
-            rules, exactness = _catalogue_rules(cell, degree, space)
+            rules, spec = _catalogue_rules(cell, degree, space)
         else:
-            cell = get_cell(resolve(rule, None, space).shape)
+            cell = get_cell(resolve(rule, None, space=space).shape)
             if degree is not None:
                 raise InputError(f"Give a rule, or a shape and a degree, not a rule and {degree}.")
-            rules, exactness = _own_rules(rule)
-        super().__init__(cell.shape, exactness)
+            rules, spec = _own_rules(rule)
+        super().__init__(spec)
         self.ordering = check_ordering(cell.shape, ordering)
         facets, most = _facets_of(cell), max(len(weights) for _, weights in rules)
-        total_chosen = space is not None and self.space == "total"
+        total_chosen = space is not None and spec.space.is_total
         self._warns = not total_chosen and any(facet.shape == "quad" for facet in facets)
         self._normals = [facet.normal.tolist() for facet in facets]
         basix, own = (
@@ -212,7 +213,7 @@ class FacetQuadrature(Layer):
         points, weights, normals = self.points_weights_and_normals(vertices, facets)
         return weighted_sum(evaluate(f, points, "integrand", normals), weights)
 
-    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
+    def _check_state(self, state: dict[str, Tensor], spec: Spec) -> None:
         points, weights = state["points"], state["weights"]
         count, dim = len(self._normals), ALL_CELLS[self.shape].dim
         if weights.ndim != 2 or len(weights) != count or points.shape != (*weights.shape, dim):

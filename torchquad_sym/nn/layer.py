@@ -8,17 +8,16 @@ catalogue's choice of rule. The ordering describes a mesh and not the rule, so i
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchquad_sym.catalogue.lookup import get
+from torchquad_sym.catalogue.lookup import Offer, build
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import ALL_CELLS, get_cell
-from torchquad_sym.rules.limits import check_degree
+from torchquad_sym.rules.cells import ALL_CELLS
 from torchquad_sym.rules.rule import Rule
-from torchquad_sym.rules.spaces import check_space
+from torchquad_sym.rules.spec import Claimant, Spec, specify
 from torchquad_sym.rules.verification import check_rule
 
 HEADER_LENGTHS = {1: 4, 2: 6}  # by version
@@ -30,27 +29,21 @@ HEADER = "_extra_state"  # torch's name for what `get_extra_state` returns
 Function = Callable[[Tensor], Tensor]
 
 
-class Exactness(NamedTuple):
-    """What a layer's rule claims, in the words of `Rule`."""
-
-    degree: int | None
-    space: str = "total"
-    facet_family: str | None = None
-
-
-def resolve(rule: Rule | str, degree: int | None, space: str | None = None) -> Rule:
-    """The rule itself, or the catalogue's for a shape, a degree and a space."""
-    if not isinstance(rule, str):
-        check_rule(rule)
-        if space is not None and check_space(get_cell(rule.shape), space) != rule.space:
+def resolve(rule: Rule | str, degree: int | None, **asked: Any) -> Rule:
+    """The rule itself if it is as `asked`, or the catalogue's for a shape and a degree."""
+    if isinstance(rule, str):
+        spec = specify(rule, **asked)
+        if degree is None:
+            raise InputError(f"A shape needs a degree, as in ({spec.shape!r}, 5).")
+        return build(Offer(spec).choose(degree))
+    claims = check_rule(rule).spec.keywords
+    for name, value in rule.spec.asking(**asked).keywords.items():
+        if value != claims[name]:
             raise InputError(
-                f"This rule is for the space {rule.space!r}, not {space!r}. Leave `space` out, or "
-                "give a shape and a degree in place of the rule."
+                f"This rule is for the {name} {claims[name]!r}, not {asked[name]!r}. Leave "
+                f"`{name}` out, or give a shape and a degree in place of the rule."
             )
-        return rule
-    if degree is None:
-        raise InputError(f"A shape needs a degree, as in ({get_cell(rule).shape!r}, 5).")
-    return get(rule, degree) if space is None else get(rule, degree, space=space)
+    return rule
 
 
 def evaluate(f: Callable[..., Tensor], points: Tensor, name: str, *more: Tensor) -> Tensor:
@@ -85,19 +78,18 @@ def _overwrite(parameter: Tensor, value: Tensor) -> None:
         parameter.copy_(value)
 
 
-class Layer(torch.nn.Module):
+class Layer(torch.nn.Module, Claimant):
     """A module whose buffers are rounded afresh from their originals after every cast."""
 
-    # What a layer that was pickled before these existed has.
-    space: str = "total"
-    facet_family: str | None = None
-    ordering: str = "basix"
+    ordering: str = "basix"  # for a layer that was pickled before it had one
 
-    def __init__(self, shape: str, exactness: Exactness) -> None:
+    def __init__(self, spec: Spec) -> None:
         super().__init__()
-        self.shape = shape
-        self.degree, self.space, self.facet_family = exactness
+        self.spec = spec
         self._originals: dict[str, Tensor] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(self.with_spec(state))
 
     @torch.inference_mode(False)
     def _keep(self, name: str, value: Tensor) -> None:
@@ -140,14 +132,14 @@ class Layer(torch.nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         own = self.state_dict()
         state = {name: state_dict.get(prefix + name, value) for name, value in own.items()}
-        exactness = self._read_header(state.pop(HEADER))
-        self._check_state(state, exactness)
-        self.degree, self.space, self.facet_family = exactness
+        spec = self._read_header(state.pop(HEADER))
+        self._check_state(state, spec)
+        self.spec = spec
         self._adopt({name: x for name, x in state.items() if prefix + name in state_dict})
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._prepare()
 
-    def _read_header(self, header: Tensor) -> Exactness:
+    def _read_header(self, header: Tensor) -> Spec:
         """What a state claims, if this layer can take the state."""
         numbers = header.flatten().long().tolist()
         version, dim, corners, degree, space, family, *_ = numbers + [0] * 6
@@ -161,10 +153,10 @@ class Layer(torch.nn.Module):
         names = {(c.dim, len(c.vertices)): c.name for c in ALL_CELLS.values()}
         if (name := names.get((dim, corners), "different cell")) != cell.name:
             raise InputError(f"This state is for a {name}, and the layer is for a {cell.name}.")
-        degree = None if degree == -1 else check_degree(cell, degree)
-        return Exactness(degree, SPACE_CODES[space], FACET_CODES[family])
+        degree = None if degree == -1 else degree
+        return specify(self.shape, degree, space=SPACE_CODES[space], facets=FACET_CODES[family])
 
-    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
+    def _check_state(self, state: dict[str, Tensor], spec: Spec) -> None:
         """Raise `InputError` unless these tensors belong together."""
         raise NotImplementedError
 
@@ -181,7 +173,5 @@ class Layer(torch.nn.Module):
         raise NotImplementedError
 
     def extra_repr(self) -> str:
-        text = f"{self.shape!r}, degree={self.degree}, npts={self.npts}"
-        text += f", space={self.space!r}" if self.space != "total" else ""
-        text += f", facets={self.facet_family!r}" if self.facet_family else ""
+        text = f"{self.shape!r}, degree={self.degree}, npts={self.npts}{self.spec.as_arguments()}"
         return text + (f", ordering={self.ordering!r}" if self.ordering != "basix" else "")

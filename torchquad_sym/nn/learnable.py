@@ -192,7 +192,7 @@ class LearnableRule(SymmetricLayer, Integrator):
         equations = LstsqWeights(cell, self.degree, theta.device)
         state, _ = land(equations, self._orbits, torch.cat([shares[None], theta]), STEPS)
         solution = Solution(self._kinds.cpu().numpy(), state[:, 0].cpu().numpy())
-        rule = to_rule(equations.chart, solution, self.degree, {"method": "LearnableRule"})
+        rule = to_rule(equations.chart, solution, self.spec, {"method": "LearnableRule"})
         if not (report := verify(rule, allow_negative=allow_negative)):
             raise ConvergenceError(f"The rule fails its check: {'; '.join(report.faults)}.")
         return rule

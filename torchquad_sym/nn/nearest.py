@@ -35,7 +35,7 @@ NEWTON_STEPS = 2
 EXACT, STATIONARY = 1e-12, 1e-9  # what a converged member leaves of the two conditions
 
 
-class Problem:
+class Family:
     """The orbits of types `kinds` (orbits,), and their reference state (1 + dim, orbits)."""
 
     def __init__(self, equations: LogWeights, kinds: Tensor, reference: Tensor) -> None:
@@ -161,10 +161,10 @@ class Problem:
 
 
 class Nearest(torch.autograd.Function):
-    """`Problem.solve` with implicit derivatives. No step of the solver is recorded."""
+    """`Family.solve` with implicit derivatives. No step of the solver is recorded."""
 
     @staticmethod
-    def forward(target: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    def forward(target: Tensor, problem: Family) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.no_grad():
             return problem.solve(target.detach().clone())
 

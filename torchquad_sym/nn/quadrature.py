@@ -8,15 +8,16 @@ from torch import Tensor
 from torchquad_sym.errors import InputError
 from torchquad_sym.nn.elements import element_of_degree, element_of_mesh
 from torchquad_sym.nn.geometry import Tabulation, map_rule, tabulate_cells
-from torchquad_sym.nn.layer import Exactness, Function, Layer, evaluate, resolve, weighted_sum
+from torchquad_sym.nn.layer import Function, Layer, evaluate, resolve, weighted_sum
 from torchquad_sym.nn.orderings import check_ordering
 from torchquad_sym.rules.cells import ALL_CELLS
 from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.spec import Spec
 
 
 def warn_of_total_degree(layer: Layer, name: str) -> None:
     """For a layer about to tabulate on a `name`, whose user did not ask for total degree."""
-    if layer.space == "total" and not torch.compiler.is_compiling():
+    if layer.spec.space.is_total and not torch.compiler.is_compiling():
         warnings.warn(
             f"This rule is for total degree, and products of the shape functions of a {name} are "
             "not within it, so a mass matrix may be wrong or singular. Make the layer from a shape "
@@ -96,17 +97,17 @@ class Quadrature(Integrator):
     ) -> None:
         if isinstance(rule, Rule) and degree is not None:
             raise InputError(f"Give a rule, or a shape and a degree, not a rule and {degree!r}.")
-        rule = resolve(rule, degree, space)
+        rule = resolve(rule, degree, space=space)
         cell = ALL_CELLS[rule.shape]
-        plain = rule.degree is not None and rule.space != "weighted"
+        plain = rule.degree is not None and not rule.spec.space.weighted
         if plain and abs(rule.weights.sum() / float(cell.volume) - 1) > 0.01:
             raise InputError(
                 f"The weights sum to {rule.weights.sum():.6g}, and the paper's {cell.name} has "
                 f"volume {cell.volume}. `load` converts a table from another reference cell."
             )
-        super().__init__(rule.shape, Exactness(rule.degree, rule.space, rule.facet_family))
+        super().__init__(rule.spec)
         self.ordering = check_ordering(rule.shape, ordering)
-        self._total_chosen = space is not None and rule.space == "total"
+        self._total_chosen = space is not None and rule.spec.space.is_total
         self._keep("points", torch.from_numpy(rule.points))
         self._keep("weights", torch.from_numpy(rule.weights))
         self._place(device, dtype)
@@ -125,7 +126,7 @@ class Quadrature(Integrator):
             warn_of_total_degree(self, cell.name)
         return super().tabulate(vertices, degree)
 
-    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
+    def _check_state(self, state: dict[str, Tensor], spec: Spec) -> None:
         points, weights, dim = state["points"], state["weights"], ALL_CELLS[self.shape].dim
         if weights.ndim != 1 or points.shape != (len(weights), dim):
             raise InputError(

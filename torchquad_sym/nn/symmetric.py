@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.nn.layer import Exactness, Layer, resolve
+from torchquad_sym.nn.layer import Layer, resolve
 from torchquad_sym.rules.cells import CELLS, Cell
-from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.spec import Spec
 from torchquad_sym.rules.verification import apparent_degree
 from torchquad_sym.solver.chart import get_chart
 from torchquad_sym.solver.conversion import from_rule
@@ -43,12 +43,12 @@ def land(moments: Moments, orbits: Orbits, state: Tensor, limit: int) -> tuple[T
     return loop.state, loop.norm <= ON_FAMILY
 
 
-def _check_total_degree(layer: type, exactness: Exactness, pinned: bool = False) -> None:
+def _check_total_degree(layer: type, spec: Spec) -> None:
     """Moving the orbits keeps total degree alone, so a rule that claims more is refused."""
     claims = {
-        f"exactness on the {exactness.space} space": exactness.space != "total",
-        "rules on its facets": exactness.facet_family is not None,
-        "pinned points": pinned,
+        f"exactness on the {spec.space.name} space": not spec.space.is_total,
+        "rules on its facets": spec.facets,
+        "pinned points": spec.pin,
     }
     if lost := [claim for claim, made in claims.items() if made]:
         raise InputError(
@@ -61,7 +61,6 @@ def _check_total_degree(layer: type, exactness: Exactness, pinned: bool = False)
 class SymmetricLayer(Layer):
     """Types `kinds` (orbits,), `theta` (dim, orbits) and `shares` of the volume (orbits,)."""
 
-    degree: int
     kinds: Tensor
     theta: Tensor
     shares: Tensor
@@ -70,12 +69,11 @@ class SymmetricLayer(Layer):
         rule = resolve(rule, degree)
         if rule.shape not in CELLS:
             raise InputError(f"{type(self).__name__} has no {rule.shape} cell. Use Quadrature.")
-        claimed = Exactness(rule.degree, rule.space, rule.facet_family)
-        _check_total_degree(type(self), claimed, bool(rule.pinned))
+        _check_total_degree(type(self), rule.spec)
         cell = CELLS[rule.shape]
         if degree is None:
             degree = max(apparent_degree(rule), 0) if rule.degree is None else rule.degree
-        super().__init__(rule.shape, Exactness(check_degree(cell, degree)))
+        super().__init__(rule.spec.asking(degree=degree))
         if (margin := cell.margins(rule.points).min()) <= 0:
             raise InputError(
                 f"A point of this rule has a margin of {margin:.3g}, and a sigmoid reaches only "
@@ -89,6 +87,10 @@ class SymmetricLayer(Layer):
             self.theta = torch.nn.Parameter(torch.from_numpy(state[1:].copy()))
         else:
             self._keep("theta", torch.from_numpy(state[1:]))
+
+    @property
+    def degree(self) -> int:
+        return self.spec.degree or 0
 
     @property
     def npts(self) -> int:
@@ -129,9 +131,9 @@ class SymmetricLayer(Layer):
         points = (self._maps[..., :-1] * points[:, :, None]).sum(-1) + self._maps[..., -1]
         return points, (totals / self._sizes).index_select(1, self._owners)
 
-    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
-        _check_total_degree(type(self), exactness)
-        cell, kinds, degree = CELLS[self.shape], state["kinds"], exactness.degree
+    def _check_state(self, state: dict[str, Tensor], spec: Spec) -> None:
+        _check_total_degree(type(self), spec)
+        cell, kinds, degree = CELLS[self.shape], state["kinds"], spec.degree
         shapes = tuple(tuple(state[name].shape) for name in ("kinds", "shares", "theta"))
         count, types = kinds.numel(), len(cell.orbit_types)
         if not count or shapes != ((count,), (count,), (cell.dim, count)):

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.errors import ConvergenceError, InputError
-from torchquad_sym.nn.layer import Exactness, Function, evaluate
-from torchquad_sym.nn.nearest import Nearest, Problem
+from torchquad_sym.nn.layer import Function, evaluate
+from torchquad_sym.nn.nearest import Family, Nearest
 from torchquad_sym.nn.symmetric import SymmetricLayer
 from torchquad_sym.rules.cells import CELLS, Cell
 from torchquad_sym.rules.limits import MAX_DEGREE, whole
 from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.spec import Spec
 from torchquad_sym.solver.integration import ACCURACY, settled_integrals
 from torchquad_sym.solver.residuals import LogWeights
 
@@ -108,12 +109,12 @@ class WeightedRule(SymmetricLayer):
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
             raise InputError(f"The tolerance must be a number between 0 and 1, not {tolerance!r}.")
         self._tolerance = tolerance
-        self._check_state(self._originals, Exactness(self.degree))
+        self._check_state(self._originals, self.spec)
         self._place(device, dtype)
 
-    def _check_state(self, state: dict[str, Tensor], exactness: Exactness) -> None:
-        super()._check_state(state, exactness)
-        degree = exactness.degree
+    def _check_state(self, state: dict[str, Tensor], spec: Spec) -> None:
+        super()._check_state(state, spec)
+        degree = spec.degree
         assert degree is not None
         if not (lightest := state["shares"].min()) > 0:
             raise InputError(
@@ -244,13 +245,13 @@ class WeightedRule(SymmetricLayer):
         )
 
 
-def _problem(equations: LogWeights, state: dict[str, Tensor]) -> Problem:
+def _problem(equations: LogWeights, state: dict[str, Tensor]) -> Family:
     kinds, shares, theta = (
         state[name].detach().to(equations.device, copy=True)
         for name in ("kinds", "shares", "theta")
     )
     theta = theta.double().clamp(-REFERENCE_LIMIT, REFERENCE_LIMIT)
-    return Problem(equations, kinds, torch.cat([shares.double().log()[None], theta]))
+    return Family(equations, kinds, torch.cat([shares.double().log()[None], theta]))
 
 
 def _check_last_axis(name: str, value: object, size: int) -> None:

@@ -162,11 +162,8 @@ def _draw(axes: Any, rule: Rule) -> None:
     degree = "" if rule.degree is None else f", degree {rule.degree}"
     orbits = "not symmetric" if rule.orbits is None else _count(len(rule.orbits), "orbit")
     title = f"{cell.name.capitalize()}{degree}: {_count(rule.npts, 'point')}, {orbits}"
-    claims = [
-        f"{rule.space} space" if rule.space != "total" else "",
-        f"{rule.facet_family} facets" if rule.facet_family else "",
-    ]
-    title = "\n".join(filter(None, [title, ", ".join(filter(None, claims))]))
+    if extras := rule.spec.extras:
+        title += "\n" + ", ".join(f"{value} {name}" for name, value in extras.items())
     axes.set_title(title, color=_INK, fontsize=12)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.06)

@@ -7,10 +7,12 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.digits import NOISE, precision, resolution
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE
 from torchquad_sym.rules.orbits import expand
 from torchquad_sym.rules.polynomials import decimal_work, highest_degree, moments, one_side
-from torchquad_sym.rules.rule import NOISE, Rule, nearest_orbits, precision, resolution
+from torchquad_sym.rules.rule import Rule, nearest_orbits
+from torchquad_sym.rules.spaces import TOTAL, SpaceKind
 
 # Rounding moves a weight by up to five units of `resolution`, and by the same amount in all 48
 # points of an orbit. This factor on the measured sensitivity covers both.
@@ -34,7 +36,7 @@ class Exactness(NamedTuple):
     noisy: bool  # the errors are too large for rounding, but not for arithmetic in doubles
 
 
-def measure(rule: Rule, claimed: int = 0, space: str = "total") -> Exactness:
+def measure(rule: Rule, claimed: int = 0, space: SpaceKind = TOTAL) -> Exactness:
     """Measure up to the first degree that the rule misses, and at least one past `claimed`."""
     cell = get_cell(rule.shape)
     with precision(rule.digits):
@@ -52,13 +54,15 @@ def measure(rule: Rule, claimed: int = 0, space: str = "total") -> Exactness:
     return Exactness(errors, reached, apparent, passed == len(errors), noisy)
 
 
-def apparent_degree(rule: Rule, space: str = "total") -> int:
+def apparent_degree(rule: Rule, space: SpaceKind = TOTAL) -> int:
     """The degree that a rule was meant to have, even if some of its digits are wrong."""
     with precision(rule.digits):
         return _survey(get_cell(rule.shape), rule, 0, space)[2]
 
 
-def float_errors(cell: Cell, degree: int, table: np.ndarray, space: str = "total") -> np.ndarray:
+def float_errors(
+    cell: Cell, degree: int, table: np.ndarray, space: SpaceKind = TOTAL
+) -> np.ndarray:
     """The error of each degree up to `degree`, for float rows of `x y [z] weight`."""
     with np.errstate(all="ignore"):  # a point far outside may overflow
         found = moments(cell, degree, table[:, :-1], table[:, -1], (), space)
@@ -79,13 +83,13 @@ def _passed(rule: Rule, errors: list[Decimal], allowed: list[Decimal]) -> int:
 
 
 def _survey(
-    cell: Cell, rule: Rule, claimed: int, space: str
+    cell: Cell, rule: Rule, claimed: int, space: SpaceKind
 ) -> tuple[np.ndarray, list[Decimal], int]:
     """In float64: each degree's error, the error that rounding allows, and the apparent degree."""
     points, weights, step = rule.points, rule.weights, 1e-8
     signs = np.random.default_rng(0).choice([-step, step], (rule.npts, cell.dim + 1))
     limit = max(min(highest_degree(cell, rule.npts), MAX_DEGREE[cell.dim] + 1), claimed) + 1
-    top = min(limit, claimed + 2 if claimed else 12 if space == "total" else 4)
+    top = min(limit, claimed + 2 if claimed else 4 if space.is_element else 12)
     with np.errstate(all="ignore"):  # a point far outside may overflow
         while True:
             found = moments(cell, top, points, weights, (), space)
@@ -94,7 +98,7 @@ def _survey(
                 break
             top = min(limit, top + top // 2)
         # An apex has no collapsed coordinates, so a pyramid's rational functions jump there.
-        signs[cell.margins(points) <= 0, :-1] *= space == "total" or cell.shape != "pyr"
+        signs[cell.margins(points) <= 0, :-1] *= not (space.is_element and cell.shape == "pyr")
         moved = moments(cell, top, points + signs[:, :-1], weights + signs[:, -1], (), space)
         response = _by_degree((moved.errors - found.errors) * found.scales / step, found.degrees)
     # Errors of one sign add up where random ones cancel.
@@ -111,7 +115,7 @@ def _survey(
     return errors, allowed, max([reached, *jumps.tolist()])
 
 
-def _precise_errors(cell: Cell, rule: Rule, top: int, space: str) -> list[Decimal]:
+def _precise_errors(cell: Cell, rule: Rule, top: int, space: SpaceKind) -> list[Decimal]:
     """The error of each degree up to `top`, in the current decimal context.
 
     A nearly symmetric rule is an exactly symmetric one plus a small difference. The first needs

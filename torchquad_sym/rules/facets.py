@@ -8,13 +8,14 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import CELLS, LINE, Cell, get_cell
+from torchquad_sym.rules.digits import noise, precision, resolution
 from torchquad_sym.rules.exactness import measure
 from torchquad_sym.rules.limits import MAX_DEGREE
 from torchquad_sym.rules.lines import exact_line
 from torchquad_sym.rules.polynomials import blocks, moments
 from torchquad_sym.rules.rows import name_point
-from torchquad_sym.rules.rule import Rule, facet_nodes, noise, precision, resolution
-from torchquad_sym.rules.spaces import facet_degree
+from torchquad_sym.rules.rule import Rule, facet_nodes
+from torchquad_sym.rules.spec import Spec
 
 MAX_MATRIX = 5e6  # entries of a matrix whose singular values are needed
 LEAST_WEIGHT = 1e-12  # a solved weight below this is zero
@@ -125,16 +126,15 @@ class FacetCheck(NamedTuple):
     faults: list[str]
 
 
-def check_facet_rules(rule: Rule, family: str, degree: int, space: str) -> FacetCheck:
-    """Check the facets of a rule of `degree`. Each kind of fault is named for its first facet."""
-    cell = get_cell(rule.shape)
-    needed = facet_degree(cell, degree)
+def check_facet_rules(rule: Rule, spec: Spec) -> FacetCheck:
+    """Check the facet rules that `spec` asks for. Each fault is named for its first facet."""
+    cell, needed = spec.cell, spec.facet_degree or 0
     rules = facet_rules(rule, needed)
     faults: dict[str, str] = {}
     degrees = []
     for number, on_facet in enumerate(rules, 1):
         with precision(rule.digits):
-            reached, found = _check_facet(rule, family, needed, space, on_facet, f"facet {number}")
+            reached, found = _check_facet(rule, spec, on_facet, f"facet {number}")
         degrees.append(reached)
         faults |= found | faults
     inside = np.setdiff1d(np.arange(rule.npts), np.concatenate([r.nodes for r in rules]))
@@ -148,11 +148,10 @@ def check_facet_rules(rule: Rule, family: str, degree: int, space: str) -> Facet
     return FacetCheck(min(degrees), rules, [f"{kind}: {text}" for kind, text in faults.items()])
 
 
-def _check_facet(
-    rule: Rule, family: str, needed: int, space: str, facet: FacetRule, name: str
-) -> tuple[int, dict[str, str]]:
+def _check_facet(rule: Rule, spec: Spec, facet: FacetRule, name: str) -> tuple[int, dict[str, str]]:
     """The degree that one facet reaches, and its faults by kind."""
-    cell, count = get_cell(rule.shape), len(facet.nodes)
+    cell, count = spec.cell, len(facet.nodes)
+    family, needed = str(spec.facets), spec.facet_degree or 0
     if not count:
         return -1, {"no facet rule": f"no point lies on {name}"}
     if cell is LINE:  # a facet is a point, where a weight of 1 is exact for everything
@@ -166,7 +165,7 @@ def _check_facet(
             faults[f"not {title} nodes"] = f"{title}'s nodes are not {points}"
     shape, solved = facet_cell(cell).shape, rule.exact_facet_weights is None
     on_facet = Rule(shape, facet.points, facet.weights.clip(-(10**6), 10**6), digits=rule.digits)
-    found = measure(on_facet, needed, space if cell.shape == "hex" else "total")
+    found = measure(on_facet, needed, spec.space.on_facets(cell))
     lightest = int(facet.weights.argmin())
     if found.reached < needed and solved:
         faults["no facet rule"] = f"no weights give degree {needed} to {points}"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchquad_sym.rules.rule import precision
+from torchquad_sym.rules.digits import precision
 
 # The ends of the line that each family has among its nodes.
 ENDS = {"gauss": (), "lobatto": (-1, 1), "left radau": (-1,), "right radau": (1,)}

@@ -17,6 +17,7 @@ from torchquad_sym.rules.cells import Cell, Formula, affine_matrix
 from torchquad_sym.rules.facets import facet_cell, facet_coordinates
 from torchquad_sym.rules.orbits import DENOMINATOR, Recovery, expansion
 from torchquad_sym.rules.polynomials import blocks, moments, one_side
+from torchquad_sym.rules.spaces import SpaceKind
 
 RANK_CUTOFF = 1e-11
 FURTHEST = 0.05  # a longer way leads to another rule, not to more digits of this one
@@ -85,14 +86,14 @@ class Equations(NamedTuple):
     """The moment equations of some rows, in the volume or on one facet."""
 
     degree: int
-    space: str
+    space: SpaceKind
     rows: np.ndarray  # ordered by orbit
     counts: np.ndarray  # the points that each row stands for
     even: tuple[int, ...] = ()
     facet: int | None = None
 
 
-def volume_equations(unknowns: Unknowns, degree: int, space: str) -> Equations:
+def volume_equations(unknowns: Unknowns, degree: int, space: SpaceKind) -> Equations:
     """With symmetry, the points on one side of some mirrors and the even polynomials suffice."""
     rows = np.argsort(unknowns.owners, kind="stable")
     if not unknowns.symmetric:
@@ -102,7 +103,7 @@ def volume_equations(unknowns: Unknowns, degree: int, space: str) -> Equations:
 
 
 def facet_equations(
-    unknowns: Unknowns, degree: int, space: str, facet: int, nodes: np.ndarray
+    unknowns: Unknowns, degree: int, space: SpaceKind, facet: int, nodes: np.ndarray
 ) -> Equations:
     rows = nodes[np.argsort(unknowns.owners[nodes], kind="stable")]
     return Equations(degree, space, rows, np.ones(len(rows), dtype=int), (), facet)
@@ -149,7 +150,7 @@ def _jacobian(part: Equations, unknowns: Unknowns) -> np.ndarray:
 
 def _check_size(unknowns: Unknowns, volume: Equations) -> None:
     dim, degree = unknowns.cell.dim, volume.degree
-    polynomials = (degree + 1) ** dim if volume.space == "element" else comb(degree + dim, dim)
+    polynomials = (degree + 1) ** dim if volume.space.is_element else comb(degree + dim, dim)
     if polynomials / 2 ** len(volume.even) * len(unknowns.values) * (dim + 1) > MAX_JACOBIAN:
         raise InputError(
             f"A rule of {len(unknowns.owners):,} points and degree {degree} is too large to refine."

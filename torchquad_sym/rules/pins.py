@@ -2,16 +2,34 @@
 
 from decimal import Context, Decimal
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.limits import EXACT_BELOW, MAX_NPTS, whole
-from torchquad_sym.rules.rule import NOISE, Rule, precision, slack
+from torchquad_sym.rules.digits import (
+    NOISE,
+    Rounded,
+    as_array,
+    as_decimal,
+    count_digits,
+    precision,
+    slack,
+)
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_NPTS, whole
+
+if TYPE_CHECKING:
+    from torchquad_sym.rules.rule import Rule
 
 SIMPLE_FROM = 14  # with fewer digits, chance can put a number close to a simple fraction
+
+
+class Pins(NamedTuple):
+    """Points on the paper's cell, and the digits that they are known to."""
+
+    rows: tuple[tuple[Decimal, ...], ...]
+    digits: int
 
 
 class Match(NamedTuple):
@@ -23,29 +41,30 @@ class Match(NamedTuple):
     found: bool  # the two agree to their digits
 
 
-def as_pins(cell: Cell, pin: Any) -> Rule:
-    """Points (n, dim) on the paper's cell, or a rule, as a rule whose weights mean nothing."""
-    if isinstance(pin, Rule):
+def as_pins(cell: Cell, pin: Any) -> Pins:
+    """From points (n, dim) on the paper's cell, or from the points of a rule."""
+    if isinstance(pin, Pins):
+        return pin
+    if hasattr(pin, "spec"):
         if pin.shape != cell.shape:
             raise InputError(f"The pinned nodes are on a {get_cell(pin.shape).name}.")
-        return pin
-    if hasattr(pin, "detach"):
-        pin = pin.detach().cpu().numpy()
-    points = pin if isinstance(pin, np.ndarray) else np.array(pin, dtype=object)
+        return Pins(tuple(row[:-1] for row in pin.rows), pin.digits)
+    points = as_array(pin)
     if points.ndim != 2 or points.shape[1] != cell.dim:
         raise InputError(
             f"Pinned nodes on a {cell.name} need the shape (n, {cell.dim}), not {points.shape}."
         )
     whole("number of pinned nodes", len(points), 1, MAX_NPTS)
-    return Rule(cell.shape, points, np.ones(len(points)))
+    rows = tuple(tuple(map(as_decimal, point)) for point in points)
+    return Pins(rows, DOUBLE_DIGITS if points.dtype == np.float64 else count_digits(rows))
 
 
-def rounding(rule: Rule) -> Decimal:
+def rounding(rule: Rounded) -> Decimal:
     """How far a coordinate may be from the one that was meant. Short numbers are exact."""
     return max(slack(rule), NOISE) if rule.digits >= EXACT_BELOW else NOISE
 
 
-def meant(number: Decimal, rule: Rule) -> Decimal:
+def meant(number: Decimal, rule: Rounded) -> Decimal:
     """The short decimal or the simple fraction that a coordinate of `rule` is a rounding of.
 
     A node that was pinned at 0.1 or at 1/3 is only near there once it has been a double.
@@ -60,13 +79,13 @@ def meant(number: Decimal, rule: Rule) -> Decimal:
     return number
 
 
-def match_pins(rule: Rule, pins: Rule) -> list[Match]:
+def match_pins(rule: "Rule", pins: Pins) -> list[Match]:
     """Each distinct image of each pinned node, the node itself first, in the current context."""
     cell, points = get_cell(rule.shape), rule.points
     tolerance, group = float(max(rounding(rule), rounding(pins))), cell.group.astype(object)
     matches, seen = [], set()
     for pin, row in enumerate(pins.rows):
-        for image in group @ np.array([*(meant(x, pins) for x in row[:-1]), Decimal(1)]):
+        for image in group @ np.array([*(meant(x, pins) for x in row), Decimal(1)]):
             floats = image.astype(float)
             if (key := tuple(floats.round(13).tolist())) not in seen:
                 seen.add(key)
@@ -76,10 +95,10 @@ def match_pins(rule: Rule, pins: Rule) -> list[Match]:
     return matches
 
 
-def check_pins(rule: Rule, pin: Any) -> tuple[list[int], list[str]]:
+def check_pins(rule: "Rule", pins: Pins) -> tuple[list[int], list[str]]:
     """The rows of a rule that are pinned nodes or their images, and the fault if any is missing."""
     with precision(rule.digits):
-        matches = match_pins(rule, as_pins(get_cell(rule.shape), pin))
+        matches = match_pins(rule, pins)
     rows = sorted({match.row for match in matches if match.found})
     missing = [match for match in matches if not match.found]
     if not missing:

@@ -4,8 +4,8 @@ This is the basis that judges rules. It shares no code with the solver's: it has
 symmetric or not, and a recurrence in homogeneous form that never divides by a coordinate. Arrays
 may hold floats, complex numbers or Decimals.
 
-A member of the basis is a product of one Jacobi polynomial for each collapsed coordinate. With
-`space="element"` the basis spans the element's own space, and a member's degree is the least for
+A member of the basis is a product of one Jacobi polynomial for each collapsed coordinate. On
+an element's own space the basis spans that space, and a member's degree is the least for
 which that space holds it.
 """
 
@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.spaces import TOTAL, SpaceKind
 
 
-class Block(NamedTuple):
+class Strand(NamedTuple):
     """The polynomials `lead * tail[i]`, which differ only in their degree on the last axis."""
 
     lead: np.ndarray  # (npts,)
@@ -55,12 +56,12 @@ def _jacobi(alpha: int, top: int, t: np.ndarray, s: np.ndarray | None = None) ->
     return rows
 
 
-def _is_rational(cell: Cell, space: str) -> bool:
+def _is_rational(cell: Cell, space: SpaceKind) -> bool:
     """A pyramid element's space has degree q in each collapsed coordinate."""
-    return space == "element" and cell.shape == "pyr"
+    return space.is_element and cell.shape == "pyr"
 
 
-def _axes(cell: Cell, points: np.ndarray, space: str) -> list[_Axis]:
+def _axes(cell: Cell, points: np.ndarray, space: SpaceKind) -> list[_Axis]:
     tops, scales = cell.collapse(points.T)
     if _is_rational(cell, space):
         return [_Axis(t / np.where(s == 0, s + 1, s), None, None) for t, s in zip(tops, scales)]
@@ -73,19 +74,19 @@ def _descend(
     axes: Sequence[_Axis],
     first: np.ndarray,
     even: Collection[int],
-    space: str,
-) -> Iterator[Block]:
+    space: SpaceKind,
+) -> Iterator[Strand]:
     """The basis times `first`, axis by axis. `lead` is summed over the runs of each axis."""
     rational = _is_rational(cell, space)
     tables: dict[tuple[int, int], np.ndarray] = {}
 
     def descend(
         lead: np.ndarray, chosen: tuple[int, ...], reached: int, square: float
-    ) -> Iterator[Block]:
+    ) -> Iterator[Strand]:
         axis = len(chosen)
         t, s, runs = axes[axis]
         below = [n for k, n in enumerate(chosen) if axis in cell.collapsed_by[k] and not rational]
-        used = sum(below if space == "element" else chosen)
+        used = sum(below if space.is_element else chosen)
         alpha = cell.exponent(axis, (0, 0) if rational else chosen)
         table = tables.get((axis, alpha))
         if table is None:  # the first visit has the most degrees left
@@ -98,7 +99,7 @@ def _descend(
         if axis == cell.dim - 1:
             indices = np.empty((len(ns), cell.dim), dtype=int)
             indices[:, :-1], indices[:, -1] = chosen, ns
-            yield Block(lead, table, degrees, np.sqrt(squares), indices)
+            yield Strand(lead, table, degrees, np.sqrt(squares), indices)
             return
         leads = table * lead if runs is None else np.add.reduceat(table * lead, runs, axis=1)
         for n, *state in zip(ns.tolist(), degrees.tolist(), squares.tolist()):
@@ -108,14 +109,18 @@ def _descend(
 
 
 def blocks(
-    cell: Cell, degree: int, points: np.ndarray, even: Collection[int] = (), space: str = "total"
-) -> Iterator[Block]:
+    cell: Cell,
+    degree: int,
+    points: np.ndarray,
+    even: Collection[int] = (),
+    space: SpaceKind = TOTAL,
+) -> Iterator[Strand]:
     """The basis up to `degree` at (npts, dim) points, less what is odd on an axis in `even`."""
     return _descend(cell, degree, _axes(cell, points, space), 0 * points[:, 0] + 1, even, space)
 
 
-class Moments(NamedTuple):
-    """A rule's error on each member of the basis. The other fields are those of a `Block`."""
+class Errors(NamedTuple):
+    """A rule's error on each member of the basis. The other fields are those of a `Strand`."""
 
     errors: np.ndarray  # in the rule's own arithmetic and unscaled, since a float may underflow
     scales: np.ndarray
@@ -129,8 +134,8 @@ def moments(
     points: np.ndarray,
     weights: np.ndarray,
     even: Collection[int] = (),
-    space: str = "total",
-) -> Moments:
+    space: SpaceKind = TOTAL,
+) -> Errors:
     """A rule's errors on the basis of `blocks`, by sum factorisation.
 
     The polynomials on an axis depend on that coordinate and the later ones only, so points that
@@ -149,7 +154,7 @@ def moments(
         (np.dot(block.tail, block.lead), block.scales, block.degrees, block.indices)
         for block in _descend(cell, degree, axes, weights[order], even, space)
     ]
-    found = Moments(*map(np.concatenate, zip(*parts)))
+    found = Errors(*map(np.concatenate, zip(*parts)))
     numerator, denominator = cell.volume.as_integer_ratio()
     found.errors[0] = (found.errors[0] * denominator - numerator) / denominator
     return found

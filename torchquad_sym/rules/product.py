@@ -8,11 +8,12 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.digits import precision, round_row
 from torchquad_sym.rules.limits import MAX_DEGREE, MAX_DIGITS, check_degree, check_digits, whole
 from torchquad_sym.rules.lines import LineRule, exact_line, float_line
 from torchquad_sym.rules.orbits import classify, clusters, fold
 from torchquad_sym.rules.refinement import refine
-from torchquad_sym.rules.rule import Rule, from_rows, precision, round_row
+from torchquad_sym.rules.rule import Rule, from_rows
 
 SPARE_DIGITS = 4  # of a factor, so that a product rounds correctly
 

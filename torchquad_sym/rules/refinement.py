@@ -1,5 +1,6 @@
 """Make a rule exact to any number of digits, and keep all else about it as it was."""
 
+from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,21 +10,15 @@ import numpy as np
 from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.rules import newton
 from torchquad_sym.rules.cells import LINE, Cell, get_cell
+from torchquad_sym.rules.digits import noise, precision, round_row
 from torchquad_sym.rules.exactness import apparent_degree, float_errors, measure
 from torchquad_sym.rules.facets import facet_coordinates, facet_rules, family_nodes
-from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE, check_degree, check_digits
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE, check_digits
 from torchquad_sym.rules.orbits import Recovery, expand
-from torchquad_sym.rules.pins import as_pins, check_pins, match_pins, meant, rounding
-from torchquad_sym.rules.rule import (
-    Rule,
-    facet_nodes,
-    from_rows,
-    nearest_orbits,
-    noise,
-    precision,
-    round_row,
-)
-from torchquad_sym.rules.spaces import OWN_SPACES, check_facets, check_space, facet_degree
+from torchquad_sym.rules.pins import check_pins, match_pins, meant, rounding
+from torchquad_sym.rules.rule import Rule, facet_nodes, from_rows, nearest_orbits
+from torchquad_sym.rules.spaces import facet_degree
+from torchquad_sym.rules.spec import Spec
 from torchquad_sym.rules.structure import refine_product
 from torchquad_sym.rules.verification import check_rule, verify
 
@@ -34,11 +29,13 @@ FURTHEST_PRODUCT = 0.02  # a table that is further from a product is not one, wh
 class _Task(NamedTuple):
     """What a refined rule must be."""
 
-    degree: int
+    spec: Spec  # which has a degree
     digits: int
-    space: str = "total"
-    family: str | None = None
     pins: tuple[tuple[int, np.ndarray], ...] = ()  # rows, and the Decimal points where they stay
+
+    @property
+    def degree(self) -> int:
+        return self.spec.degree or 0
 
 
 def refine(
@@ -60,25 +57,27 @@ def refine(
     symmetric. Raises `ConvergenceError` if there is no exact rule nearby, or if it has a negative
     weight or a point on or past the boundary where `rule` had none.
     """
-    check_rule(rule)
-    cell, digits = get_cell(rule.shape), check_digits(digits)
-    space = rule.space if space is None else space
-    if not isinstance(space, str) or (space := check_space(cell, space)) in OWN_SPACES:
+    spec = check_rule(rule).spec.asking(degree=degree, space=space, facets=facets, pin=pin)
+    return refine_to(rule, spec, check_digits(digits))
+
+
+def refine_to(rule: Rule, spec: Spec, digits: int) -> Rule:
+    cell = spec.cell
+    if spec.space.is_users:
         raise InputError(
             "A rule for a user's own functions cannot be refined: they are known in float64 only. "
             f"Keep it at {min(rule.digits, DOUBLE_DIGITS)} digits or fewer."
         )
-    family = rule.facet_family if facets is None else check_facets(cell, facets)
-    if degree is None and (degree := rule.degree) is None:
-        degree = min(apparent_degree(rule, space), MAX_DEGREE[cell.dim])
-        if degree < 1:
+    if spec.degree is None:
+        spec = replace(spec, degree=min(apparent_degree(rule, spec.space), MAX_DEGREE[cell.dim]))
+        if (spec.degree or 0) < 1:
             raise ConvergenceError(
                 "These points miss even linear functions, so their degree cannot be told. "
                 "Give the degree (-q) if a number is mistyped. Else check the shape and convention."
             )
-    degree, checked_digits = check_degree(cell, degree), max(digits, DOUBLE_DIGITS)
+    checked_digits = max(digits, DOUBLE_DIGITS)
     with precision(checked_digits + SPARE_DIGITS):
-        task = _Task(degree, checked_digits, space, family, _pins(cell, rule, pin))
+        task = _Task(spec, checked_digits, _pins(rule, spec))
         table, symmetric = _solve(rule, task)
 
     def rounded(digits: int) -> Rule:
@@ -86,13 +85,11 @@ def refine(
         return from_rows(
             cell,
             [round_row(row, digits) for row in table[:, :-1]],
-            degree=task.degree,
             digits=digits,
             provenance=rule.provenance,
-            space=task.space,
-            facets=family,
-            facet_weights=facet_weights if family else None,
+            facet_weights=facet_weights if spec.facets else None,
             pinned=[row for row, _ in task.pins],
+            **spec.keywords,
         )
 
     refined = rounded(checked_digits)
@@ -100,13 +97,13 @@ def refine(
     return refined if digits == checked_digits else rounded(digits)
 
 
-def _pins(cell: Cell, rule: Rule, pin: Any) -> tuple[tuple[int, np.ndarray], ...]:
-    """The rows that must not move, and their places: first those of `pin`, then the rule's own."""
+def _pins(rule: Rule, spec: Spec) -> tuple[tuple[int, np.ndarray], ...]:
+    """The rows that must not move, and their places: first those of `spec`, then the rule's own."""
     given = []
-    if pin is not None:
-        if missing := check_pins(rule, pin)[1]:
+    if spec.pin and spec.pin is not rule.spec.pin:
+        if missing := check_pins(rule, spec.pin)[1]:
             raise InputError(f"The rule does not hold what is to be pinned ({missing[0]}).")
-        given = [(match.row, match.image) for match in match_pins(rule, as_pins(cell, pin))]
+        given = [(match.row, match.image) for match in match_pins(rule, spec.pin)]
     own = [(row, np.array([meant(x, rule) for x in rule.rows[row][:-1]])) for row in rule.pinned]
     return (*given, *own)
 
@@ -131,7 +128,11 @@ def _symmetry(rule: Rule, task: _Task) -> Recovery | None:
     if fit is None:
         return None
     apart = fit[1].max() > max(1000 * float(noise(rule)), 1e-9)
-    return None if apart and measure(rule, 0, task.space).reached >= max(task.degree, 2) else fit[0]
+    return (
+        None
+        if apart and measure(rule, 0, task.spec.space).reached >= max(task.degree, 2)
+        else fit[0]
+    )
 
 
 def _solve(rule: Rule, task: _Task) -> tuple[np.ndarray, bool]:
@@ -140,9 +141,9 @@ def _solve(rule: Rule, task: _Task) -> tuple[np.ndarray, bool]:
     table = np.array(rule.rows, dtype=object)
     if recovery is not None:  # the rest of its orbit outvotes a mistyped number
         table = expand(cell, recovery.orbits)[recovery.places]
-    facet_weights = rule.exact_facet_weights if task.family else None
+    facet_weights = rule.exact_facet_weights if task.spec.facets else None
     mended = from_rows(
-        cell, table, digits=rule.digits, facets=task.family, facet_weights=facet_weights
+        cell, table, digits=rule.digits, facets=task.spec.facets, facet_weights=facet_weights
     )
     if (exact := _as_product(mended, task)) is None:
         exact = _by_newton(mended, recovery, task)
@@ -152,26 +153,26 @@ def _solve(rule: Rule, task: _Task) -> tuple[np.ndarray, bool]:
 def _as_product(rule: Rule, task: _Task) -> np.ndarray | None:
     """The exact rows of a product rule, or None if the table is not one."""
     cell, table = get_cell(rule.shape), np.array(rule.rows, dtype=object)
-    if task.family and cell.is_simplex and cell is not LINE:
+    if task.spec.facets and cell.is_simplex and cell is not LINE:
         return None
 
     def solve_factor(factor_cell: Cell, rows: np.ndarray) -> np.ndarray | None:
         try:
             factor = from_rows(factor_cell, rows, digits=rule.digits)
             degree = max(apparent_degree(factor), task.degree)
-            return _solve(factor, _Task(degree, task.digits))[0][:, :-1]
+            return _solve(factor, _Task(Spec(factor.shape, degree), task.digits))[0][:, :-1]
         except (ConvergenceError, InputError):
             return None
 
     # Wrong digits show in the error, and the larger that is the further the product may be.
-    error = float_errors(cell, task.degree, table.astype(float), task.space).max()
+    error = float_errors(cell, task.degree, table.astype(float), task.spec.space).max()
     tolerance = max(float(noise(rule)), 1e-12, min(1000 * error, FURTHEST_PRODUCT))
     digits = task.digits + SPARE_DIGITS
     exact = refine_product(cell, table, task.degree, digits, tolerance, solve_factor)
     if exact is None or not _stays(rule, exact, task):
         return None
     facet_weights = np.full(len(exact), Decimal(0))
-    if task.family:
+    if task.spec.facets:
         for facet in facet_rules(from_rows(cell, exact, digits=task.digits), task.degree):
             facet_weights[facet.nodes] = facet.weights
     return np.column_stack([exact, facet_weights])
@@ -199,22 +200,23 @@ def _by_newton(rule: Rule, recovery: Recovery | None, task: _Task) -> np.ndarray
     axes = np.eye(cell.dim, cell.dim + 1, dtype=int).astype(object)
     pins = [(row, axis, x) for row, point in task.pins for axis, x in zip(axes, point)]
     nodes = _edge_nodes(rule, task)
-    required = boundary + nodes if task.family else []
+    required = boundary + nodes if task.spec.facets else []
     attempts = [boundary + nodes + pins, boundary + pins, boundary, []]
-    attempts = [required + pins, required] if task.family else attempts
+    attempts = [required + pins, required] if task.spec.facets else attempts
     for holds in {len(holds): holds for holds in attempts}.values():
         unknowns = newton.Unknowns(cell, table, recovery)
         for hold in holds:
             unknowns.hold(*hold)
-        parts = [newton.volume_equations(unknowns, task.degree, task.space)]
-        if task.family:
+        parts = [newton.volume_equations(unknowns, task.degree, task.spec.space)]
+        if task.spec.facets:
             parts += _facet_equations(rule, unknowns, task)
         if newton.solve(unknowns, parts, task.digits) and _stays(rule, unknowns.table(), task):
             return unknowns.table()
-    kept = " that keeps its pinned nodes" * bool(pins)
-    kept = kept or " that keeps its points on the boundary" * bool(boundary)
-    on = f" with {task.family} facets" * bool(task.family)
-    on += " on the element's space" * (task.space == "element")
+    kept = ""
+    if pins or boundary:
+        kept = f" that keeps its {'pinned nodes' if pins else 'points on the boundary'}"
+    on = f" with {task.spec.facets} facets" if task.spec.facets else ""
+    on += " on the element's space" if task.spec.space.is_element else ""
     raise ConvergenceError(
         f"Newton's method found no rule of degree {task.degree}{on} near these {rule.npts} "
         f"points{kept}. Check the degree, the shape and the convention with `verify`."
@@ -224,11 +226,11 @@ def _by_newton(rule: Rule, recovery: Recovery | None, task: _Task) -> np.ndarray
 def _edge_nodes(rule: Rule, task: _Task) -> list[tuple[int, np.ndarray, Any]]:
     """Holds for the Gauss or Lobatto nodes on a polygon's edges, whether claimed or only seen."""
     cell, table, holds = get_cell(rule.shape), np.array(rule.rows, dtype=object), []
-    claimed = task.family in ("gauss", "lobatto")
+    claimed = task.spec.facets in ("gauss", "lobatto")
     for facet, rows in enumerate(facet_nodes(rule) if cell.dim == 2 else ()):
         along = partial(lambda facet, *x: facet_coordinates(cell, facet, x), facet)
         points = np.transpose(along(*table[rows, :-1].T))
-        for family in [str(task.family)] if claimed else ["gauss", "lobatto"]:
+        for family in [str(task.spec.facets)] if claimed else ["gauss", "lobatto"]:
             exact = family_nodes(family, points, task.digits + SPARE_DIGITS)
             reach = newton.FURTHEST if claimed else min(noise(rule), Decimal("1e-6"))
             if exact is not None and np.abs(exact - points).max() <= reach:
@@ -246,6 +248,6 @@ def _facet_equations(rule: Rule, unknowns: newton.Unknowns, task: _Task) -> list
             raise ConvergenceError(f"No point of the rule lies on facet {facet + 1}.")
         unknowns.values[unknowns.owners[nodes], newton.FACET_WEIGHT] = weights
         if cell is not LINE and not (unknowns.symmetric and facet):
-            space = task.space if cell.shape == "hex" else "total"
+            space = task.spec.space.on_facets(cell)
             parts.append(newton.facet_equations(unknowns, degree, space, facet, nodes))
     return parts

@@ -9,8 +9,9 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.conventions import UNIT_AXES, Frame, get_frame
+from torchquad_sym.rules.digits import precision, slack
 from torchquad_sym.rules.orbits import fold
-from torchquad_sym.rules.rule import Rule, details_of, from_rows, nearest_orbits, precision, slack
+from torchquad_sym.rules.rule import Rule, details_of, from_rows, nearest_orbits
 
 LONGEST_QUOTE = 200
 MOST_RANGES = 4  # of rows that a sentence lists

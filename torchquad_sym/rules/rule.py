@@ -1,10 +1,8 @@
 """A quadrature rule that keeps every digit it was given."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
-from decimal import Context, Decimal, InvalidOperation, localcontext
-from functools import cache, cached_property
-from numbers import Integral, Real
+from decimal import Decimal
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,21 +10,25 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.conventions import get_convention, get_frame
+from torchquad_sym.rules.digits import (
+    as_array,
+    as_decimal,
+    boundary_width,
+    count_digits,
+    noise,
+    precision,
+    round_row,
+    slack,
+)
 from torchquad_sym.rules.limits import (
     DOUBLE_DIGITS,
-    EXACT_BELOW,
     MAX_ROWS,
-    check_degree,
     check_digits,
     whole,
 )
 from torchquad_sym.rules.orbits import Orbit, Recovery, canonical_order, expand, recover
-from torchquad_sym.rules.spaces import check_facets, check_space, facet_degree
-
-GUARD_DIGITS = 15
-LARGEST_ENTRY = 10**6  # no cell reaches further, and polynomials would overflow there
-# Rules that were computed in doubles are often this far from symmetric, or from the boundary.
-NOISE = Decimal("1e-13")
+from torchquad_sym.rules.pins import Pins
+from torchquad_sym.rules.spec import Claimant, specify
 
 
 class Facet(NamedTuple):
@@ -44,57 +46,7 @@ class Source(NamedTuple):
     rows: Sequence[str] = ()  # what names each point, such as "line 12: 0.33 0.33 0.5"
 
 
-def precision(digits: int) -> AbstractContextManager[Context]:
-    """A decimal context, whatever the caller's, that carries `digits` digits with room to spare."""
-    return localcontext(Context(prec=max(digits, DOUBLE_DIGITS) + GUARD_DIGITS))
-
-
-def count_digits(table: Sequence[Sequence[Decimal]]) -> int:
-    """The digits that a table carries: those of its worst column.
-
-    A number has its significant digits or, where more, the decimal places of the column's largest
-    number, as in a table of small weights printed with a fixed number of places.
-    """
-    columns = []
-    for column in zip(*table):
-        written = max(len(x.as_tuple().digits) for x in column)
-        places = -int(max(column, key=Decimal.copy_abs).as_tuple().exponent)
-        columns.append(max(written, places if written >= EXACT_BELOW else 0))
-    return min((n for n in columns if n >= EXACT_BELOW), default=max(columns))
-
-
-@cache
-def _rounding(digits: int) -> tuple[Context, Context, Decimal]:
-    return Context(prec=digits + GUARD_DIGITS), Context(prec=digits), Decimal((0, (1,), -digits))
-
-
-def round_row(row: Sequence[Decimal], digits: int) -> tuple[Decimal, ...]:
-    """Round coordinates to `digits` decimal places and the weight to `digits` significant ones."""
-    wide, narrow, unit = _rounding(digits)
-    point = [wide.quantize(x, unit) if x.as_tuple()[2] < -digits else x for x in row[:-1]]  # type: ignore[operator]
-    return (*[x or Decimal(0) for x in point], narrow.plus(row[-1]))
-
-
-def _decimal(value: Any) -> Decimal:
-    if not isinstance(number := value, Decimal):
-        if isinstance(value, Real) and not isinstance(value, Integral | np.floating):
-            value = float(value)
-        try:
-            number = Decimal(str(value))
-        except InvalidOperation:
-            raise InputError(f"A rule is made of numbers, and {value!r} is not one.") from None
-    if not number.is_finite() or number.copy_abs() > LARGEST_ENTRY:
-        raise InputError(f"{value} cannot be a coordinate or a weight on a reference cell.")
-    return number
-
-
-def _entries(values: Any) -> np.ndarray:
-    if hasattr(values, "detach"):
-        values = values.detach().cpu().numpy()
-    return values if isinstance(values, np.ndarray) else np.array(values, dtype=object)
-
-
-class Rule:
+class Rule(Claimant):
     """Points and weights on one of the paper's reference cells. Treat it as immutable.
 
     `points` is (npts, dim) and `weights` is (npts,): floats, or strings or Decimals to keep more
@@ -114,8 +66,6 @@ class Rule:
     """
 
     # What a rule that was pickled before these fields existed has.
-    space: str = "total"
-    facet_family: str | None = None
     exact_facet_weights: tuple[Decimal, ...] | None = None  # with every digit, like `rows`
     pinned: tuple[int, ...] = ()
     source: Source | None = None
@@ -136,41 +86,44 @@ class Rule:
         source: Source | None = None,
     ) -> None:
         cell = get_cell(shape)
-        points, weights = _entries(points), _entries(weights)
+        points, weights = as_array(points), as_array(weights)
         if weights.ndim != 1 or points.shape != (len(weights), cell.dim):
             raise InputError(
                 f"A rule on a {cell.name} needs points of shape (npts, {cell.dim}) and weights of "
                 f"shape (npts,), not {points.shape} and {weights.shape}."
             )
         whole("number of points in a rule", len(weights), 1, MAX_ROWS)
-        self.shape = cell.shape
-        self.degree = None if degree is None else check_degree(cell, degree)
-        self.rows = tuple((*map(_decimal, x), _decimal(w)) for x, w in zip(points, weights))
+        self.spec = specify(shape, degree, space=space, facets=facets).without_functions()
+        self.rows = tuple((*map(as_decimal, x), as_decimal(w)) for x, w in zip(points, weights))
         if digits is None:
             doubles = points.dtype == weights.dtype == np.float64
             digits = DOUBLE_DIGITS if doubles else count_digits(self.rows)
         self.digits = check_digits(digits)
         self.provenance = dict(provenance or {})
-        self.space = check_space(cell, space)
-        self.facet_family = None if facets is None else check_facets(cell, facets)
         if facet_weights is not None:
-            facet_weights = _entries(facet_weights)
+            facet_weights = as_array(facet_weights)
             if facets is None or facet_weights.shape != weights.shape:
                 raise InputError(
                     f"Facet weights need `facets` and one value for each of the {self.npts} "
                     f"points, not facets={facets!r} and shape {facet_weights.shape}."
                 )
-            self.exact_facet_weights = tuple(map(_decimal, facet_weights))
+            self.exact_facet_weights = tuple(map(as_decimal, facet_weights))
         if not isinstance(pinned, Iterable):
             raise InputError(f"`pinned` must be a list of rows, not {pinned!r}.")
         self.pinned = tuple(sorted({whole("pinned row", i, 0, self.npts - 1) for i in pinned}))
+        if self.pinned:
+            pins = Pins(tuple(self.rows[row][:-1] for row in self.pinned), self.digits)
+            self.spec = self.spec.asking(pin=pins)
         self.source = source
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle's cached values are left out, since their form is not kept between releases."""
+        kept = {name: value for name, value in state.items() if not name.startswith("_")}
+        vars(self).update(self.with_spec(kept))
 
     def __repr__(self) -> str:
         text = f"{self.shape!r}, degree={self.degree}, npts={self.npts}, digits={self.digits}"
-        text += f", space={self.space!r}" if self.space != "total" else ""
-        text += f", facets={self.facet_family!r}" if self.facet_family else ""
-        return f"Rule({text})"
+        return f"Rule({text}{self.spec.as_arguments()})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Rule) and self._identity == other._identity
@@ -180,8 +133,13 @@ class Rule:
 
     @property
     def _identity(self) -> tuple[object, ...]:
-        claims = self.degree, self.space, self.facet_family, self.pinned
-        return self.shape, claims, self.rows, self.exact_facet_weights
+        return (
+            self.shape,
+            *self.spec.keywords.values(),
+            self.pinned,
+            self.rows,
+            self.exact_facet_weights,
+        )
 
     @property
     def npts(self) -> int:
@@ -222,9 +180,7 @@ class Rule:
 
         A Lobatto product on a line, a square or a cube has `degree` itself on its facets.
         """
-        if self.facet_family is None or self.degree is None:
-            return None
-        return facet_degree(get_cell(self.shape), self.degree)
+        return self.spec.facet_degree
 
     @property
     def facets(self) -> tuple[Facet, ...] | None:
@@ -288,7 +244,7 @@ def from_orbits(
         rows = [round_row(row, digits) for row in expand(cell, orbits)]
     owners = np.repeat(np.arange(len(orbits)), cell.sizes[[orbit.kind for orbit in orbits]])
     if facet_weights is not None:
-        rounded = [round_row([_decimal(weight)], digits)[0] for weight in facet_weights]
+        rounded = [round_row([as_decimal(weight)], digits)[0] for weight in facet_weights]
         details["facet_weights"] = [rounded[owner] or Decimal(0) for owner in owners]
     pinned_rows = np.flatnonzero(np.isin(owners, list(pinned)))
     return from_rows(cell, rows, digits=digits, pinned=pinned_rows, **details)
@@ -328,12 +284,9 @@ def from_doubles(
 
 def details_of(rule: Rule) -> dict[str, Any]:
     """The keyword arguments that make `rule` again from its rows."""
-    return {
-        "degree": rule.degree,
+    return rule.spec.keywords | {
         "digits": rule.digits,
         "provenance": rule.provenance,
-        "space": rule.space,
-        "facets": rule.facet_family,
         "facet_weights": rule.exact_facet_weights,
         "pinned": rule.pinned,
         "source": rule.source,
@@ -345,36 +298,6 @@ def relabel(rule: Rule, **changes: Any) -> Rule:
     if changes.get("facets", True) is None:
         changes.setdefault("facet_weights", None)
     return from_rows(get_cell(rule.shape), rule.rows, **details_of(rule) | changes)
-
-
-def resolution(rule: Rule) -> Decimal:
-    """The unit of a rule's last reliable place. Doubles are written with a digit too many."""
-    return Decimal((0, (1,), -16 if rule.digits == DOUBLE_DIGITS else -rule.digits))
-
-
-def slack(rule: Rule) -> Decimal:
-    """How far apart rounding can leave two numbers of a rule that should be equal.
-
-    The cap keeps a table of short, exact numbers such as 0.5 from passing every comparison.
-    """
-    return min(20 * resolution(rule), Decimal("2e-3"))
-
-
-def noise(rule: Rule, growth: float = 1) -> Decimal:
-    """Like `slack`, but allowing also for the arithmetic that computed a rule in doubles.
-
-    The points of a larger rule are less well determined, which `growth`, from 1 to 50, allows for.
-    """
-    computed = Decimal(f"{float(NOISE) * min(max(growth, 1), 50):.2e}")
-    return max(slack(rule), computed) if rule.digits <= DOUBLE_DIGITS else slack(rule)
-
-
-def boundary_width(rule: Rule) -> Decimal:
-    """A point with a margin no larger than this, of either sign, is on the boundary.
-
-    The cap is there because short numbers such as 0.9 are exact, and far from the boundary.
-    """
-    return min(noise(rule) / 4, Decimal("1e-6"))
 
 
 def facet_nodes(rule: Rule) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
 """Measure a rule, trusting nothing that it says about itself."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
@@ -10,15 +10,17 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.conventions import UNIT_AXES
+from torchquad_sym.rules.digits import boundary_width, precision, slack
 from torchquad_sym.rules.exactness import Exactness, measure
 from torchquad_sym.rules.exactness import apparent_degree as apparent_degree
 from torchquad_sym.rules.facets import check_facet_rules
-from torchquad_sym.rules.limits import EXACT_BELOW, check_degree
+from torchquad_sym.rules.limits import EXACT_BELOW
 from torchquad_sym.rules.orbits import clusters, expand, expansion
 from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.rows import differences, float_text, name_point
-from torchquad_sym.rules.rule import Rule, boundary_width, nearest_orbits, precision, slack
-from torchquad_sym.rules.spaces import OWN_SPACES, CustomSpace, check_facets, check_space
+from torchquad_sym.rules.rule import Rule, nearest_orbits
+from torchquad_sym.rules.spaces import ELEMENT, CustomSpace
+from torchquad_sym.rules.spec import Spec
 
 FEW_DIGITS = 14
 COINCIDENT = 1e-10
@@ -49,7 +51,7 @@ class Report:
     errors: tuple[Decimal, ...]
     truncation: float  # the paper's ξ(degree + 1)
     min_weight: float
-    margin: float
+    margin: float  # 0 where the nearest point is on the boundary, to the rule's digits
     faults: tuple[str, ...]
     warnings: tuple[str, ...]
     space: str = "total"  # on which the claimed degree was checked
@@ -89,21 +91,26 @@ def verify(
     the paper's cell, the rule must contain them and their images. Facet nodes and pinned nodes may
     lie on the boundary. `degree`, `space` and `facets` default to the rule's own claims.
     """
-    check_rule(rule)
-    cell = get_cell(rule.shape)
-    claimed = rule.degree if degree is None else check_degree(cell, degree)
-    name, functions = _choose_space(cell, rule, space)
-    family = rule.facet_family if facets is None else check_facets(cell, facets)
+    spec = check_rule(rule).spec.asking(degree=degree, space=space, facets=facets, pin=pin)
+    return verify_against(rule, spec, allow_negative, allow_boundary, allow_asymmetric)
 
-    total = measure(rule, claimed or 0)
-    element = total
+
+def verify_against(
+    rule: Rule,
+    spec: Spec,
+    allow_negative: bool = False,
+    allow_boundary: bool = False,
+    allow_asymmetric: bool = False,
+) -> Report:
+    cell, claimed, functions = spec.cell, spec.degree, spec.space.functions
+    total = element = measure(rule, claimed or 0)
     if not cell.is_simplex:
-        element = measure(rule, claimed or 0 if name == "element" else 0, "element")
-    judged = element if name == "element" else total
-    faults, warnings = _judge_exactness(rule, judged, total, claimed, name)
+        element = measure(rule, claimed or 0 if spec.space.is_element else 0, ELEMENT)
+    judged = element if spec.space.is_element else total
+    faults, warnings = _judge_exactness(rule, judged, total, spec)
     more: dict[str, Any] = {}
     if functions is not None:
-        weighted_degree = claimed if name == "weighted" and claimed is not None else -1
+        weighted_degree = claimed if spec.space.weighted and claimed is not None else -1
         error = float(functions.error(rule.shape, rule.points, rule.weights, weighted_degree))
         more["space_error"] = error
         if not error <= functions.tolerance:
@@ -114,75 +121,70 @@ def verify(
             )
         if weighted_degree >= 0 and rule.orbits is None:
             warnings.append("weighted degree not checked in full: that needs a symmetric rule")
-    elif name in OWN_SPACES or rule.space in OWN_SPACES:
+    elif spec.space.is_users or rule.spec.space.is_users:
         warnings.append(UNCHECKED)
-    if family is not None:
+    if spec.facets:
         on_degree = max(judged.apparent, 0) if claimed is None else claimed
-        checked = check_facet_rules(rule, family, on_degree, name)
+        checked = check_facet_rules(rule, replace(spec, degree=on_degree))
         faults += checked.faults
         more["facet_degree"] = checked.degree
         more["facet_nodes"] = tuple(tuple(r.nodes.tolist()) for r in checked.rules)
         more["facet_weights"] = tuple(tuple(map(float, r.weights)) for r in checked.rules)
-    pinned, missing = (list(rule.pinned), []) if pin is None else check_pins(rule, pin)
-    faults += missing
+    pinned = list(rule.pinned)
+    if spec.pin and spec.pin is not rule.spec.pin:
+        pinned, missing = check_pins(rule, spec.pin)
+        faults += missing
 
     table = np.array(rule.rows, dtype=object)
     with precision(rule.digits):
         margins = cell.margins(table[:, :-1])
         if not allow_negative:
             faults += _weight_faults(rule, table[:, -1])
-        may_touch = range(rule.npts) if allow_boundary or family else {*pinned, *rule.pinned}
+        may_touch = range(rule.npts) if allow_boundary or spec.facets else {*pinned, *rule.pinned}
         faults += _place_faults(rule, margins, may_touch)
         if rule.orbits is not None:
             warnings += _uneven_digits(cell, rule, table)
         elif not allow_asymmetric:
             faults.append(_asymmetry(cell, rule))
-        interior = bool(margins.min() > boundary_width(rule))
+        margin = 0.0 if abs(margins.min()) <= boundary_width(rule) else float(margins.min())
     return Report(
         shape=rule.shape,
         degree=total.reached,
         npts=rule.npts,
         positive=bool(table[:, -1].min() > 0),
-        interior=interior,
+        interior=margin > 0,
         symmetric=rule.orbits is not None,
         decomposition=rule.decomposition,
         digits=rule.digits,
         errors=tuple(total.errors[: max(total.reached, total.apparent, claimed or 0) + 2]),
         truncation=float(np.linalg.norm(np.array(total.errors[: total.reached + 2], dtype=float))),
         min_weight=float(table[:, -1].min()),
-        margin=float(margins.min()),
+        margin=margin,
         faults=tuple(faults),
         warnings=tuple(warnings),
-        space=name,
+        space=spec.space.name,
         degree_at_least=total.at_least,
         element_degree=element.reached,
         element_degree_at_least=element.at_least,
-        facets=family,
+        facets=spec.facets,
         pinned=tuple(pinned),
         **more,
     )
 
 
-def check_rule(rule: object) -> None:
+def check_rule(rule: object) -> Rule:
     if not isinstance(rule, Rule):
         hint = " Pass one item of the list." if isinstance(rule, list) else ""
         raise InputError(f"Expected a Rule, not {type(rule).__name__}.{hint}")
-
-
-def _choose_space(cell: Cell, rule: Rule, space: object) -> tuple[str, CustomSpace | None]:
-    """The name of the space to check, and the user's functions if they were given."""
-    if isinstance(space, CustomSpace):
-        return "weighted" if space.weighted else "custom", space
-    if callable(space):
-        raise InputError("Wrap the function in a space: space=torchquad_sym.Space(function).")
-    return rule.space if space is None else check_space(cell, space), None
+    return rule
 
 
 def _judge_exactness(
-    rule: Rule, found: Exactness, total: Exactness, claimed: int | None, space: str
+    rule: Rule, found: Exactness, total: Exactness, spec: Spec
 ) -> tuple[list[str], list[str]]:
-    """The faults and the warnings that follow from the degree `found` on `space`."""
-    if space == "weighted" or (space == "custom" and claimed is None):
+    """The faults and the warnings that follow from the degree `found` on the space of `spec`."""
+    claimed, space = spec.degree, spec.space
+    if space.weighted or (space.is_users and claimed is None):
         return [], []  # not even constants need be integrated
     errors, reached, apparent = found.errors, found.reached, found.apparent
     wrong_digits = (
@@ -213,7 +215,7 @@ def _judge_exactness(
         faults.append(wrong_digits)
     elif apparent < 0:
         faults.append(_wrong_sum(rule, claimed) + doubt)
-    elif space == "element":
+    elif space.is_element:
         faults.append(
             f"degree lower than claimed: on the element's space it reaches {reached}, not "
             f"{claimed}; its total degree is {total.reached}{doubt}"

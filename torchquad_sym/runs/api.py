@@ -7,18 +7,19 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-from torchquad_sym.catalogue.lookup import get
+from torchquad_sym.catalogue.lookup import Offer, build
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, searchable_cell
 from torchquad_sym.rules.limits import MAX_NPTS, check_degree, whole
 from torchquad_sym.rules.polynomials import nodal_degree, nodal_npts
 from torchquad_sym.rules.rule import Rule, nearest_orbits, relabel
+from torchquad_sym.rules.spec import Spec, specify
 from torchquad_sym.rules.verification import check_rule
 from torchquad_sym.runs.executors import LocalWorkers
 from torchquad_sym.runs.progress import Progress, Watcher
 from torchquad_sym.runs.resources import Devices, PathLike, Resources, open_resources
 from torchquad_sym.search import decomposition as counting
-from torchquad_sym.search.design import Design, SpaceLike, designed
+from torchquad_sym.search.design import SpaceLike, pose, wants_product
 from torchquad_sym.search.problem import (
     DEFAULT_MARGIN,
     RANKINGS,
@@ -54,14 +55,15 @@ def check_portable(problem: Problem, resources: Resources) -> None:
             ) from None
 
 
-def element_product(cell: Cell, degree: int | None, progress: Watcher | None) -> Rule:
+def element_product(spec: Spec, progress: Watcher | None) -> Rule:
     """The product rule for the element's space, of which the watcher is told."""
-    rule = get(cell.shape, check_degree(cell, degree), space="element")
+    degree = check_degree(spec.cell, spec.degree)
+    rule = build(Offer(spec).choose(degree))
     if progress:
         event = f"No search is needed: a product rule of {rule.npts} points is the answer"
         progress(
             Progress(
-                cell.shape, degree or 0, None, 0.0, 0.0, rule.npts, rule, 1, 0.0, 0, (), {},
+                spec.shape, degree, None, 0.0, 0.0, rule.npts, rule, 1, 0.0, 0, (), {},
                 event=event, rule=rule, design="the element's space",
             )
         )  # fmt: skip
@@ -139,20 +141,20 @@ def find(
     Raises `SearchError` if nothing is found or the filter rules the count out. After Ctrl-C,
     `SearchInterrupted.rules` holds what was found.
     """
-    cell, design = searchable_cell(shape), Design(space, facets, pin, orbits)
+    cell = searchable_cell(shape)
+    spec = specify(shape, degree, space=space, facets=facets, pin=pin, orbits=orbits)
     walltime, seed, batch = check_walltime(walltime), check_seed(seed), check_batch(batch)
     count = None if count is None else whole("count of rules", count, 1, MAX_COUNT)
-    if design.wants_product(cell):
-        product = element_product(cell, degree, None)
+    if wants_product(spec):
+        product = element_product(spec, None)
         if npts not in (None, product.npts) or decomposition is not None:
             raise InputError(
                 f"For the element's space on a {cell.name} a product rule of {product.npts} points "
                 "is the answer. Leave out the number of points and the decomposition."
             )
-        return [element_product(cell, degree, progress)]
-    problem = Problem(
-        cell.shape,
-        0,
+        return [element_product(spec, progress)]
+    problem = pose(
+        spec,
         use_filter=bool(use_filter),
         weights=check_choice("form of the weights", weights, WEIGHTS),
         allow_negative=bool(allow_negative),
@@ -160,7 +162,7 @@ def find(
         rank_by=check_choice("ranking", rank_by, RANKINGS),
         margin=check_margin(margin),
     )
-    problem = _with_count(designed(problem, degree, design), npts, decomposition)
+    problem = _with_count(problem, npts, decomposition)
     if rank_by == "condition":
         _check_nodal(cell, problem.npts or 0)
     rows = counting.to_search(problem)
@@ -214,16 +216,14 @@ def minimize(
     rule. `SearchError` is raised if it is too short for another kind of rule, if no worker came,
     or if every batch failed.
     """
-    cell, design = searchable_cell(shape), Design(space, facets, pin, orbits)
+    cell = searchable_cell(shape)
+    spec = specify(shape, degree, space=space, facets=facets, pin=pin, orbits=orbits)
     walltime, seed, batch = check_walltime(walltime), check_seed(seed), check_batch(batch)
     target = None if target is None else whole("target", target, 1)
     seeds = [] if start is None else [_check_start(cell, start)]
-    if design.wants_product(cell):
-        return element_product(cell, degree, progress)
-    problem = Problem(
-        cell.shape, 0, allow_boundary=bool(allow_boundary), margin=check_margin(margin)
-    )
-    problem = designed(problem, degree, design)
+    if wants_product(spec):
+        return element_product(spec, progress)
+    problem = pose(spec, allow_boundary=bool(allow_boundary), margin=check_margin(margin))
     with open_resources(devices, workers, executor, store) as resources:
         from torchquad_sym.runs.plans import MinimizePlan
         from torchquad_sym.runs.session import MinimizeSession

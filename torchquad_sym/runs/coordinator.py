@@ -181,7 +181,7 @@ class Coordinator:
                     event=event,
                     rule=rule,
                     waiting=self._waiting,
-                    facets=plan.problem.facets,
+                    facets=plan.problem.spec.facets,
                     design=describe_design(plan.problem.key()),
                     orbit_sizes=tuple(plan.problem.types.sizes.tolist()),
                 )

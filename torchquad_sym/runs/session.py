@@ -3,8 +3,6 @@
 import time
 from collections.abc import Sequence
 
-import numpy as np
-
 from torchquad_sym.errors import SearchError, SearchInterrupted
 from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.product import gather, product_rule
@@ -119,13 +117,12 @@ class FindSession(Session):
 class MinimizeSession(Session):
     def hold(self, rules: Sequence[Rule]) -> None:
         """Take as found whichever of these rules pass verification at this degree."""
-        problem = self.plan.problem
+        problem, spec = self.plan.problem, self.plan.problem.spec
         for rule in rules:
             history = {k: v for k, v in rule.provenance.items() if k not in DESIGN_PROVENANCE}
             provenance = {"start": "given", **history, **problem.provenance}
-            pinned = check_pins(rule, np.array(problem.pins))[0] if problem.pins else ()
-            claims = problem.claims | {"pinned": pinned}
-            if problem.facets and rule.facet_family != problem.facets:
+            claims = spec.keywords | {"pinned": check_pins(rule, spec.pin)[0] if spec.pin else ()}
+            if spec.facets and rule.facet_family != spec.facets:
                 continue  # it has no weights for these facets
             if ranked := judge(problem, relabel(rule, provenance=provenance, **claims)):
                 self.coordinator.offer(ranked)

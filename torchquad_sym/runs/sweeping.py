@@ -11,10 +11,11 @@ from torchquad_sym.errors import InputError, SearchError, SearchInterrupted
 from torchquad_sym.rules.cells import searchable_cell
 from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.api import check_batch, check_portable, check_seed, element_product
 from torchquad_sym.runs.progress import Progress, Watcher
 from torchquad_sym.runs.resources import Devices, PathLike, Resources, open_resources
-from torchquad_sym.search.design import Design, SpaceLike, designed
+from torchquad_sym.search.design import SpaceLike, pose, wants_product
 from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem, check_margin, check_walltime
 
 SHORTEST_TURN = 0.3  # seconds
@@ -91,15 +92,15 @@ def sweep(
     listed = list(degrees) if isinstance(degrees, Iterable) else [degrees]
     if not cells or not listed or store is None:
         raise InputError("A sweep needs at least one shape and one degree, and a store.")
-    design, batch = Design(space, facets, pin, orbits), check_batch(batch)
+    batch = check_batch(batch)
     entries: dict[tuple[str, int], _Entry] = {}
     for cell in cells:
         for degree in sorted({cell.full_degree(check_degree(cell, q)) for q in listed}):
-            problem = Problem(cell.shape, degree, margin=margin)
-            if design.wants_product(cell):
-                entry = _Entry(problem, element_product(cell, degree, progress), is_product=True)
+            spec = specify(cell.shape, degree, space=space, facets=facets, pin=pin, orbits=orbits)
+            if wants_product(spec):
+                entry = _Entry(Problem(spec), element_product(spec, progress), is_product=True)
             else:
-                entry = _Entry(designed(problem, degree, design))
+                entry = _Entry(pose(spec, margin=margin))
             entries[cell.shape, degree] = entry
     searches = [entry for entry in entries.values() if not entry.is_product]
     if not searches:
@@ -144,7 +145,7 @@ def _neighbours(entry: _Entry, resources: Resources) -> list[Rule]:
     cell, degree = entry.problem.cell, entry.problem.degree
     below = next((q for q in range(degree - 1, 0, -1) if cell.full_degree(q) < degree), None)
     others = [q for q in (below, cell.full_degree(degree + 1)) if q is not None]
-    neighbours = [_Entry(replace(entry.problem, degree=q)) for q in others]
+    neighbours = [_Entry(entry.problem.at_degree(q)) for q in others]
     for neighbour in neighbours:
         _restore(neighbour, resources)
     return [neighbour.best for neighbour in neighbours if neighbour.best]

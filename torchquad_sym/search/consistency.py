@@ -20,7 +20,7 @@ from torchquad_sym.solver.orbit_types import OrbitTypes, get_types
 BEAM = 5000  # partial decompositions that the lower estimate follows up; the cells need fewer
 
 
-class Block(NamedTuple):
+class Subsystem(NamedTuple):
     """Some of the equations, which by themselves must have enough unknowns."""
 
     equations: int
@@ -103,7 +103,9 @@ def _closed_sets(types: OrbitTypes) -> list[np.ndarray]:
     return list(sets[closed])
 
 
-def derive_conditions(types: OrbitTypes, blocks: Sequence[Block], leeway: int = 0) -> Conditions:
+def derive_conditions(
+    types: OrbitTypes, blocks: Sequence[Subsystem], leeway: int = 0
+) -> Conditions:
     """The conditions of each block, less `leeway` unknowns. The first block has all equations."""
     needs: dict[tuple[int, ...], int] = {}
     for chosen, block in itertools.product(_closed_sets(types), blocks):
@@ -125,5 +127,5 @@ def derive_conditions(types: OrbitTypes, blocks: Sequence[Block], leeway: int = 
 @cache
 def get_conditions(cell: Cell, degree: int) -> Conditions:
     """The conditions for total `degree` with the cell's own types."""
-    block = Block(cell.equations(degree), cell.unknowns, partial(rank, cell, degree))
+    block = Subsystem(cell.equations(degree), cell.unknowns, partial(rank, cell, degree))
     return derive_conditions(get_types(cell), [block])

@@ -9,7 +9,7 @@ import torch
 
 from torchquad_sym.rules.limits import MAX_DEGREE
 from torchquad_sym.rules.rule import Rule, relabel
-from torchquad_sym.rules.verification import verify
+from torchquad_sym.rules.verification import verify_against
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.search.ranking import Ranked, rank
 from torchquad_sym.solver.chart import Chart, get_chart
@@ -70,12 +70,11 @@ def _free_margin(problem: Problem, rule: Rule) -> float | None:
 
 def judge(problem: Problem, rule: Rule) -> Ranked | None:
     """The rule with its rank, if it passes verification and has the orbits that were asked for."""
-    report = verify(
+    report = verify_against(
         rule,
-        problem.claims["degree"],
+        replace(problem.spec, pin=None),  # `_free_margin` checks the pins
         allow_negative=problem.allow_negative,
         allow_boundary=problem.allow_boundary or bool(problem.types.on_boundary.any()),
-        space=problem.span.space if problem.span else None,
     )
     margin = report.margin if problem.ordinary else _free_margin(problem, rule)
     if report and margin is not None and (problem.allow_boundary or margin > LEAST_MARGIN):
@@ -108,7 +107,7 @@ def finish(
             results += finish(problem, [smaller], provenance, device)
         else:
             solution.state[0] *= problem.mass
-            rule = to_rule(moments.chart, solution, provenance=provenance, **problem.claims)
+            rule = to_rule(moments.chart, solution, problem.spec, provenance)
             results.append(judge(problem, rule))
     return results
 
@@ -118,7 +117,7 @@ def _at_next_degree(
 ) -> Ranked | None:
     """Polishing that heads for a rule of the next degree stops a few digits short of it."""
     degree = problem.cell.full_degree(problem.degree) + 1
-    (found,) = finish(replace(problem, degree=degree), [solution], rule.provenance, device)
+    (found,) = finish(problem.at_degree(degree), [solution], rule.provenance, device)
     if found is None or found.rule.npts != rule.npts:
         return None
     return judge(problem, relabel(found.rule, degree=problem.degree))
@@ -136,7 +135,7 @@ def improved(
     paths = descend(exact, [solution_of(inside, rule) for rule in rules], margin, deadline)
     # At an odd degree the facets have the next one already, and at an even one they are far off.
     has_next = problem.degree + 1 < MAX_DEGREE[problem.cell.dim] and not (
-        problem.facets and problem.degree % 2 == 0
+        problem.spec.facets and problem.degree % 2 == 0
     )
     results = []
     for rule, path in zip(rules, paths):

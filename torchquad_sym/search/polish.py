@@ -3,17 +3,14 @@
 from math import inf
 from typing import Any
 
-import numpy as np
-
 from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.rules.cells import searchable_cell
 from torchquad_sym.rules.limits import DOUBLE_DIGITS
-from torchquad_sym.rules.refinement import refine
+from torchquad_sym.rules.refinement import refine_to
 from torchquad_sym.rules.rows import in_order_of
 from torchquad_sym.rules.rule import Rule, relabel
-from torchquad_sym.rules.spaces import OWN_SPACES
 from torchquad_sym.rules.verification import apparent_degree, check_rule, verify
-from torchquad_sym.search.design import Design, SpaceLike, designed
+from torchquad_sym.search.design import SpaceLike, pose
 from torchquad_sym.search.finishing import CPU, finish, improved, solution_of
 from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem, check_margin
 
@@ -46,37 +43,29 @@ def polish(
     the rule says of itself. Orbits that a search was asked to put on the boundary stay there. A
     rule for a user's functions needs their `space`, and gains only its margin.
     """
-    check_rule(rule)
-    margin, cell = check_margin(margin), searchable_cell(rule.shape)
-    if space is None and rule.space in OWN_SPACES:
+    searchable_cell(check_rule(rule).shape)
+    margin, orbits = check_margin(margin), rule.provenance.get("orbits")
+    spec = rule.spec.asking(degree=degree, space=space, facets=facets, pin=pin, orbits=orbits)
+    custom = spec.space.is_users
+    if custom and spec.space.functions is None:
         raise InputError("This rule is for a user's own functions. Polishing needs their space.")
-    if pin is None and rule.pinned:
-        pin = rule.points[np.array(rule.pinned)]
-    orbits = rule.provenance.get("orbits")
-    design = Design(space or rule.space, facets or rule.facet_family, pin, orbits)
-    if Design(design.space).wants_product(cell):
+    if spec.space.is_element:
         raise InputError(
             "Polishing keeps total degree only, and this rule is for the element's space. "
             "Use `refine` for more digits."
         )
-    custom = not isinstance(design.space, str)
-    if degree is None:
-        degree = rule.degree if rule.degree is not None or custom else apparent_degree(rule)
+    if spec.degree is None and not custom:
+        spec = spec.asking(degree=apparent_degree(rule))
     negative = bool(rule.weights.min() < 0)
-    problem = designed(
-        Problem(rule.shape, 0, allow_negative=negative, margin=margin), degree, design
-    )
+    problem = pose(spec, allow_negative=negative, margin=margin)
     solution_of(problem, rule)  # refuses a rule without symmetry
     digits = max(rule.digits, DOUBLE_DIGITS)
-    if custom:
-        exact = _made_exact(problem, rule)
-    else:
-        exact = refine(rule, digits, degree=degree, space="total", facets=design.facets, pin=pin)
+    exact = _made_exact(problem, rule) if custom else refine_to(rule, spec, digits)
     (found,) = improved(problem, [exact], CPU, inf)
     if found:
         provenance = {**rule.provenance, "margin": margin}
         polished = relabel(in_order_of(found.rule, exact), provenance=provenance)
-        return polished if custom else refine(polished, digits, pin=pin)
+        return polished if custom else refine_to(polished, spec, digits)
     if faults := verify(exact, allow_negative=negative, allow_boundary=True).faults:
         raise ConvergenceError(f"The rule's family has no valid member nearby: {faults[0]}.")
     return exact

@@ -1,16 +1,16 @@
 """What a search is asked for."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from math import isfinite
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.spaces import facet_degree
+from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.spec import Spec
 from torchquad_sym.search.consistency import Conditions, get_conditions
-from torchquad_sym.solver.orbit_types import OrbitTypes, Point, get_types
+from torchquad_sym.solver.orbit_types import OrbitTypes, get_types, pinned_orbits
 
 if TYPE_CHECKING:
     import torch
@@ -22,7 +22,6 @@ DEFAULT_MARGIN = 1e-3
 WEIGHTS = ("auto", "lstsq")
 RANKINGS = ("truncation", "margin", "condition")
 NO_DEGREE = -1  # of a problem that asks for a user's functions and no polynomials
-_DESIGN = ("facets", "orbits", "pins", "span")
 
 Form = TypeVar("Form", bound="Moments")
 
@@ -31,8 +30,7 @@ Form = TypeVar("Form", bound="Moments")
 class Problem:
     """The settings that decide which rules count. `npts` is None for the fewest points."""
 
-    shape: str
-    degree: int
+    spec: Spec
     npts: int | None = None
     decomposition: tuple[int, ...] | None = None
     use_filter: bool = True
@@ -41,39 +39,41 @@ class Problem:
     allow_boundary: bool = False
     rank_by: str = "truncation"
     margin: float = DEFAULT_MARGIN
-    facets: str | None = None  # the family of the rule on each facet
-    orbits: tuple[tuple[str, int], ...] = ()  # the boundary orbits, by name and count
-    pins: tuple[Point, ...] = ()  # one point of each pinned orbit
-    span: "Span | None" = None  # a user's functions
+    span: "Span | None" = None  # the equations of a user's functions
+
+    @property
+    def shape(self) -> str:
+        return self.spec.shape
 
     @property
     def cell(self) -> Cell:
-        return get_cell(self.shape)
+        return self.spec.cell
+
+    @property
+    def degree(self) -> int:
+        return NO_DEGREE if self.spec.degree is None else self.spec.degree
+
+    def at_degree(self, degree: int) -> "Problem":
+        return replace(self, spec=replace(self.spec, degree=degree))
 
     @property
     def ordinary(self) -> bool:
         """Whether it asks for total degree with the cell's own orbit types, and no more."""
-        return not any(getattr(self, name) for name in _DESIGN)
-
-    @property
-    def claims(self) -> dict[str, Any]:
-        """What its rules say of themselves, as arguments of `Rule`."""
-        degree = None if self.degree == NO_DEGREE else self.degree
-        space = ("weighted" if self.span.space.weighted else "custom") if self.span else "total"
-        return {"degree": degree, "space": space, "facets": self.facets}
+        return self.spec.is_plain
 
     @property
     def provenance(self) -> dict[str, Any]:
         """The parts of the design that a rule's claims leave out."""
         functions = {"space": self.span.name, "digest": self.span.digest} if self.span else {}
-        return functions | ({"orbits": dict(self.orbits)} if self.orbits else {})
+        return functions | ({"orbits": dict(self.spec.orbits)} if self.spec.orbits else {})
 
     @property
     def demand(self) -> str:
         """What a rule must integrate, as part of a sentence."""
-        parts = [f"at degree {self.degree}"] * (self.degree != NO_DEGREE)
+        parts = [] if self.spec.degree is None else [f"at degree {self.degree}"]
         parts += [f"for {self.span.name}"] if self.span else []
-        return " ".join(parts + [f"with {self.facets} facets"] * bool(self.facets))
+        parts += [f"with {v} {name}" for name, v in self.spec.extras.items() if name != "space"]
+        return " ".join(parts)
 
     @property
     def mass(self) -> float:
@@ -87,10 +87,7 @@ class Problem:
 
     @property
     def types(self) -> OrbitTypes:
-        if not (self.facets or self.orbits or self.pins):
-            return get_types(self.cell)
-        on_facets = facet_degree(self.cell, self.degree)
-        return get_types(self.cell, self.facets, on_facets, self.orbits, self.pins)
+        return get_types(self.cell, self.spec)
 
     @property
     def conditions(self) -> Conditions:
@@ -105,9 +102,16 @@ class Problem:
 
     def key(self) -> dict[str, Any]:
         """What a store finds the search by. Unused parts of a design are left out of it."""
-        key = {field.name: getattr(self, field.name) for field in fields(self)}
-        key["span"] = self.span and {"name": self.span.name, "digest": self.span.digest}
-        return {name: value for name, value in key.items() if value or name not in _DESIGN}
+        spec = self.spec
+        settings = {field.name: getattr(self, field.name) for field in fields(self)[1:-1]}
+        design = spec.extras | {
+            "space": None,  # the span stands for it
+            "span": self.span and {"name": self.span.name, "digest": self.span.digest},
+            "orbits": spec.orbits,
+            "pins": spec.pin and pinned_orbits(self.cell, spec.pin),
+        }
+        used = {name: value for name, value in design.items() if value}
+        return {"shape": spec.shape, "degree": self.degree, **settings, **used}
 
 
 @lru_cache(maxsize=128)

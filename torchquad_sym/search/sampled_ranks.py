@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.search.consistency import Block, Conditions, derive_conditions
+from torchquad_sym.search.consistency import Conditions, Subsystem, derive_conditions
 from torchquad_sym.solver.conversion import random_theta
 from torchquad_sym.solver.residuals import Moments
 
@@ -23,7 +23,7 @@ def _range(matrix: np.ndarray) -> np.ndarray:
     return (vectors * values)[:, values > CUTOFF]
 
 
-def _block(samples: Sequence[np.ndarray], rows: slice, unknowns: np.ndarray) -> Block:
+def _block(samples: Sequence[np.ndarray], rows: slice, unknowns: np.ndarray) -> Subsystem:
     ranges = [_range(sample[rows]) for sample in samples]
     equations = len(ranges[0])
 
@@ -33,7 +33,7 @@ def _block(samples: Sequence[np.ndarray], rows: slice, unknowns: np.ndarray) -> 
             return equations if parts else 0
         return int((np.linalg.svd(np.hstack(parts), compute_uv=False) > CUTOFF).sum())
 
-    return Block(equations, unknowns, rank)
+    return Subsystem(equations, unknowns, rank)
 
 
 def sampled_conditions(moments: Moments) -> Conditions:

@@ -58,10 +58,11 @@ def _invariant_rows(values: np.ndarray) -> np.ndarray:
     return rows * np.sign(rows @ np.linspace(1, 2, len(values)))[:, None]
 
 
-def _samples(cell: Cell, count: int, mirrors: Sequence[Callable]) -> np.ndarray:
+def _samples(cell: Cell, axis: int, count: int, mirrors: Sequence[Callable]) -> np.ndarray:
     """Collapsed coordinates of random points and their mirror images: (dim, count, images)."""
     general = cell.orbit_types[-1]
     box = np.sin(np.pi / 2 * np.random.default_rng(0).uniform(0.02, 0.98, (cell.dim, count))) ** 2
+    box[axis + 1 :] = 0  # near an apex, the earlier coordinates would lose up to three digits
     point = general.point(*general.box(*box))
     return np.divide(*cell.collapse(np.stack([point, *(m(*point) for m in mirrors)], -1)))
 
@@ -105,7 +106,7 @@ def _tables(cell: Cell, degree: int) -> tuple[np.ndarray, list[list[_Level]]]:
             factors = [_factor(cell, axis, b, total - b[-1], degree)[: total + 1] for b in before]
             levels += [_Level(total, inputs, np.array(factors), None)] if factors else []
         if axis == 1 or sum(len(level.inputs) for level in levels) > cell.equations(degree):
-            samples = _samples(cell, SAMPLES * len(levels[-1].inputs) + 8, mirrors)
+            samples = _samples(cell, axis, SAMPLES * len(levels[-1].inputs) + 8, mirrors)
             earlier = _evaluate(first, samples[0])
             for stage, x in zip(stages, samples[1:]):
                 earlier = np.vstack([_functions(v, earlier, x) for v in stage])

@@ -8,6 +8,7 @@ import torch
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.digits import precision, round_row
 from torchquad_sym.rules.orbits import classify
 from torchquad_sym.rules.pins import meant
 from torchquad_sym.rules.rule import (
@@ -17,9 +18,8 @@ from torchquad_sym.rules.rule import (
     from_doubles,
     from_rows,
     nearest_orbits,
-    precision,
-    round_row,
 )
+from torchquad_sym.rules.spec import Spec
 from torchquad_sym.solver.chart import THETA_LIMIT, Chart
 from torchquad_sym.solver.orbit_types import FACET_MEASURE, SAME_POINT
 from torchquad_sym.solver.residuals import facet_ratio
@@ -129,24 +129,18 @@ def shares_of_a_facet(chart: Chart, solution: Solution) -> np.ndarray:
 
 
 def to_rule(
-    chart: Chart,
-    solution: Solution,
-    degree: int | None,
-    provenance: Mapping[str, Any] | None = None,
-    **claims: Any,
+    chart: Chart, solution: Solution, spec: Spec, provenance: Mapping[str, Any] | None = None
 ) -> Rule:
-    """The rule in canonical form, with the `claims` of `Rule`. Nothing is verified here."""
-    cell, types = chart.cell, chart.types
+    """The rule in canonical form, which claims `spec`. Nothing is verified here."""
+    cell, types, claims = chart.cell, chart.types, spec.keywords
     offers = [types.offers[kind] for kind in solution.kinds]
-    if claims.get("facets"):
+    if spec.facets:
         nodes = types.nodes_on_a_facet[solution.kinds].clip(1)
         solved = shares_of_a_facet(chart, solution) * FACET_MEASURE / nodes
         claims["facet_weights"] = solved + [offer.facet_weight for offer in offers]
     claims["pinned"] = np.flatnonzero([offer.pinned for offer in offers])
     kinds, params = classify(cell, representatives(chart, solution), 1e-12)
-    rule = from_doubles(
-        cell, kinds, params, solution.state[0], degree=degree, provenance=provenance, **claims
-    )
+    rule = from_doubles(cell, kinds, params, solution.state[0], provenance=provenance, **claims)
     return _with_exact_nodes(rule) if rule.pinned or types.on_boundary.any() else rule
 
 

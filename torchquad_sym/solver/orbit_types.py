@@ -6,7 +6,6 @@ must have exactly once.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -14,42 +13,22 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import Cell, OrbitType, get_cell
+from torchquad_sym.rules.boundary import BOUNDARY_TYPES, fixed_type
+from torchquad_sym.rules.cells import Cell, OrbitType
+from torchquad_sym.rules.limits import whole
 from torchquad_sym.rules.orbits import classify, clusters, fold
+from torchquad_sym.rules.pins import Pins, rounding
+from torchquad_sym.rules.spec import Spec
 
 SAME_POINT = 1e-9
+MOST_PINNED = 500  # orbits
+TOO_CLOSE = 3e-4  # to its own image or to another pin: finishing would take the two for one
 FACET_MEASURE = 2.0  # of the paper's line and of its triangle
 
 Point = tuple[float, ...]
 
 
-def _fixed(size: int, point: Sequence[float]) -> OrbitType:
-    return OrbitType(size, lambda: tuple(point), lambda: ())
-
-
-def _boundary_types(shape: str) -> dict[str, OrbitType]:
-    """Each has its point on the facet where the last coordinate is -1."""
-    if shape == "tri":
-        return {
-            "vertex": _fixed(3, (-1, -1)),
-            "edge-middle": _fixed(3, (0, -1)),
-            "edge": OrbitType(6, lambda a: (a, -1), lambda u: (2 * u - 1,)),
-        }
-    centre, median, general = get_cell("tri").orbit_types
-    return {
-        "vertex": _fixed(4, (-1, -1, -1)),
-        "edge-middle": _fixed(6, (0, -1, -1)),
-        "edge": OrbitType(12, lambda a: (a, -1, -1), lambda u: (2 * u - 1,)),
-        "face-centre": _fixed(4, (*centre.point(), -1)),
-        "face-median": OrbitType(12, lambda a: (*median.point(a), -1), median.box),
-        "face": OrbitType(24, lambda a, b: (*general.point(a, b), -1), general.box),
-    }
-
-
-BOUNDARY_TYPES = {shape: _boundary_types(shape) for shape in ("tri", "tet")}
-
-
-class Offer(NamedTuple):
+class Terms(NamedTuple):
     """An orbit type, and the terms on which a rule may use it."""
 
     type: OrbitType
@@ -63,7 +42,7 @@ class OrbitTypes:
     """The types on offer. With a `facet_degree`, the weights on the facets are unknowns too."""
 
     cell: Cell
-    offers: tuple[Offer, ...]
+    offers: tuple[Terms, ...]
     facet_degree: int | None = None
 
     def __len__(self) -> int:
@@ -179,10 +158,10 @@ def _pinned_types(cell: Cell, points: np.ndarray) -> list[OrbitType]:
     and away from where the collapsed coordinates are singular.
     """
     sizes = cell.sizes[classify(cell, points, SAME_POINT)[0]]
-    return [_fixed(int(size), point) for size, point in zip(sizes, points.tolist())]
+    return [fixed_type(int(size), point) for size, point in zip(sizes, points.tolist())]
 
 
-def _edge_offers(cell: Cell, family: str, facet_degree: int) -> list[Offer]:
+def _edge_offers(cell: Cell, family: str, facet_degree: int) -> list[Terms]:
     """The Gauss or Lobatto nodes of `facet_degree` on the edges of a triangle."""
     legendre = np.polynomial.legendre
     count = facet_degree // 2 + 1
@@ -195,49 +174,65 @@ def _edge_offers(cell: Cell, family: str, facet_degree: int) -> list[Offer]:
         weights = FACET_MEASURE / (count * (count + 1) * highest(nodes) ** 2)
     half = nodes < SAME_POINT
     points = np.column_stack([nodes[half], -np.ones(half.sum())])
-    return [Offer(kind, 1, False, w) for kind, w in zip(_pinned_types(cell, points), weights[half])]
+    return [Terms(kind, 1, False, w) for kind, w in zip(_pinned_types(cell, points), weights[half])]
 
 
-def check_orbits(cell: Cell, orbits: Mapping[str, int]) -> tuple[tuple[str, int], ...]:
-    """Counts of boundary orbits by name, in a fixed order and without the zeros."""
-    if cell.shape not in BOUNDARY_TYPES:
-        raise InputError(f"Boundary orbits have names on tri and tet only, not on {cell.shape}.")
-    known = BOUNDARY_TYPES[cell.shape]
-    if not isinstance(orbits, Mapping):
-        raise InputError(f"Give the orbits as a dict such as {{'vertex': 1}}, not {orbits!r}.")
-    for name, count in orbits.items():
-        if name not in known:
-            raise InputError(
-                f"A {cell.name} has no boundary orbit {name!r}. Choose from {', '.join(known)}."
-            )
-        most = 200 if known[name].nparams else 1
-        if isinstance(count, bool) or not isinstance(count, int) or not 0 <= count <= most:
-            raise InputError(f"The number of {name} orbits must be 0 to {most}, not {count!r}.")
-    return tuple((name, orbits[name]) for name in known if orbits.get(name))
+@lru_cache(maxsize=16)
+def pinned_orbits(cell: Cell, pins: Pins) -> tuple[Point, ...]:
+    """One point of each pinned orbit, put exactly on the mirrors and facets that it is near."""
+    nodes, types = np.array(pins.rows, dtype=float), get_types(cell)
+    tolerance = max(float(rounding(pins)), SAME_POINT)
+    if (margins := cell.margins(nodes)).min() < -tolerance:
+        raise InputError(
+            f"Pinned node {int(margins.argmin()) + 1} lies outside the {cell.name}, whose vertices "
+            f"are {', '.join(map(str, cell.vertices))}."
+        )
+    labels, kinds, params = types.locate(nodes, tolerance)
+    whole("number of pinned orbits", len(kinds), 1, MOST_PINNED)
+    merged_labels, merged, _ = types.locate(nodes, TOO_CLOSE)
+    shared = np.bincount(merged_labels)[merged_labels] > np.bincount(labels)[labels]
+    if (doubtful := shared | (merged[merged_labels] != kinds[labels])).any():
+        raise InputError(
+            f"Pinned node {int(doubtful.argmax()) + 1} is within {TOO_CLOSE:g} of an image of "
+            "itself or of another node, but not on it. If they are meant to coincide, give more "
+            "digits."
+        )
+    orbit_types = [cell.orbit_types[kind] for kind in kinds]
+    points = [kind.point(*row[: kind.nparams]) for kind, row in zip(orbit_types, params.tolist())]
+    images = cell.images(np.array(points, dtype=float))
+    lowest = images[np.arange(len(images)), np.lexsort(np.moveaxis(images.round(9), -1, 0))[:, 0]]
+    lowest[np.abs(lowest + 1) <= min(tolerance, 1e-6)] = -1
+    return tuple(sorted(map(tuple, lowest.tolist())))
 
 
-@lru_cache(maxsize=64)
-def get_types(
+def get_types(cell: Cell, spec: Spec | None = None) -> OrbitTypes:
+    """The cell's own types, with those that the facet rules, orbits and pins of `spec` bring."""
+    spec = spec or Spec(cell.shape)
+    pins = pinned_orbits(cell, spec.pin) if spec.pin else ()
+    return _types(cell, spec.facets, spec.facet_degree or 0, spec.orbits, pins)
+
+
+@lru_cache(maxsize=128)
+def _types(
     cell: Cell,
-    facets: str | None = None,
-    facet_degree: int = 0,
-    orbits: tuple[tuple[str, int], ...] = (),
-    pins: tuple[Point, ...] = (),
+    facets: str | None,
+    facet_degree: int,
+    orbits: tuple[tuple[str, int], ...],
+    pins: tuple[Point, ...],
 ) -> OrbitTypes:
-    """The cell's own types, with those that facet rules, named orbits and pins bring."""
-    offers = [Offer(kind) for kind in cell.orbit_types]
+    offers = [Terms(kind) for kind in cell.orbit_types]
     if facets in ("gauss", "lobatto"):
         offers += _edge_offers(cell, facets, facet_degree)
     elif orbits:
-        offers += [Offer(BOUNDARY_TYPES[cell.shape][name], count) for name, count in orbits]
+        offers += [Terms(BOUNDARY_TYPES[cell.shape][name], count) for name, count in orbits]
     elif facets == "free":
-        offers += [Offer(kind) for kind in BOUNDARY_TYPES[cell.shape].values()]
+        offers += [Terms(kind) for kind in BOUNDARY_TYPES[cell.shape].values()]
     if pins:
         so_far = OrbitTypes(cell, tuple(offers))
         points = np.array(pins)
         for kind, pinned in zip(_types_of(so_far, points), _pinned_types(cell, points)):
             if so_far.nparams[kind]:
-                offers.append(Offer(pinned, 1, True))
+                offers.append(Terms(pinned, 1, True))
             else:  # the centre, say, which is on offer already and can be there once only
                 offers[kind] = offers[kind]._replace(required=1, pinned=True)
     return OrbitTypes(cell, tuple(offers), facet_degree if facets == "free" else None)

@@ -8,7 +8,7 @@ Where the facets carry a rule with unknown weights, its equations stand below th
 on the boundary has a row of θ to spare, the last, which sets its share of a facet.
 """
 
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.solver.basis import get_basis
 from torchquad_sym.solver.chart import get_chart
 from torchquad_sym.solver.orbit_types import OrbitTypes
+
+if TYPE_CHECKING:
+    from torchquad_sym.solver.span import Span
 
 RIDGE = 1e-8  # under the least-squares matrix; it biases the residual by its square
 
@@ -31,14 +34,6 @@ class Functions(Protocol):
     def values(self, coordinates: Tensor) -> Tensor: ...
     def plain_values(self, coordinates: Tensor) -> Tensor: ...
     def push(self, coordinates: Tensor, scale: Tensor, tangents: Tensor) -> Tensor: ...
-
-
-class Span(Protocol):
-    """Functions that take the place of the polynomials, with their integrals."""
-
-    @property
-    def integrals(self) -> np.ndarray: ...
-    def basis(self, device: torch.device, dtype: torch.dtype) -> Functions: ...
 
 
 class Orbits(NamedTuple):
@@ -78,7 +73,7 @@ class Moments:
         *,
         dtype: torch.dtype = torch.float64,
         types: OrbitTypes | None = None,
-        span: Span | None = None,
+        span: "Span | None" = None,
     ) -> None:
         self.cell, self.degree, self.device, self.dtype = cell, degree, device, dtype
         self.chart = get_chart(cell, device, boundary, dtype, types)

@@ -15,8 +15,9 @@ from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS
 from torchquad_sym.formats.reading.request import Block, Request
 from torchquad_sym.formats.reading.tables import normalised
 from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.digits import precision
 from torchquad_sym.rules.limits import check_digits, whole
-from torchquad_sym.rules.rule import Rule, precision, relabel
+from torchquad_sym.rules.rule import Rule, relabel
 from torchquad_sym.storage.store import read_header, stored_rules
 
 File = str | os.PathLike[str] | IO[Any]

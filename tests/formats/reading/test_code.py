@@ -8,7 +8,7 @@ import pytest
 
 from torchquad_sym import InputError, dumps, get, verify
 from torchquad_sym.formats.reading.arithmetic import read_numbers
-from torchquad_sym.rules.rule import precision
+from torchquad_sym.rules.digits import precision
 
 # Each is the rule of degree 2 on the unit triangle, in the order of ROWS.
 ROWS = np.array([[1, 1, 1], [4, 1, 1], [1, 4, 1]]) / 6

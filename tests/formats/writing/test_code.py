@@ -15,6 +15,7 @@ from torchquad_sym import InputError, Rule, dumps, get, refine, save
 from torchquad_sym.catalogue.lookup import Offer
 from torchquad_sym.rules.cells import ALL_CELLS
 from torchquad_sym.rules.rule import relabel
+from torchquad_sym.rules.spec import specify
 
 NAME = "tri_q5_n7_basix"
 INTEGRAL = 1 / 420  # of x²y³ on the unit triangle
@@ -111,7 +112,7 @@ int count(const char *shape, int degree) {
     return quadrature_lookup(shape, degree, &points, &weights);
 }
 """)
-    offers = [Offer(shape) for shape in ALL_CELLS]
+    offers = [Offer(specify(shape)) for shape in ALL_CELLS]
     loops = "".join(f'show("{offer.cell.shape}", {offer.last_degree});' for offer in offers)
     (tmp_path / "main.cpp").write_text(f"""
 #include <cstdio>

@@ -15,8 +15,9 @@ from torchquad_sym.formats.reading.request import Block, Request
 from torchquad_sym.formats.reading.tables import Reading, read_rows
 from torchquad_sym.formats.reading.text import decode
 from torchquad_sym.formats.writing.archive import named_arrays
+from torchquad_sym.rules.digits import LARGEST_ENTRY
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_ROWS, whole
-from torchquad_sym.rules.rule import LARGEST_ENTRY, Rule
+from torchquad_sym.rules.rule import Rule
 
 NUMPY_MAGIC = (b"PK\x03\x04", b"PK\x05\x06", b"\x93NUMPY")
 _FLOAT_DIGITS = {2: 3, 4: 7}  # by bytes

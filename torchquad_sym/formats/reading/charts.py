@@ -19,8 +19,8 @@ from torchquad_sym.formats.reading.arithmetic import read_numbers
 from torchquad_sym.formats.reading.quantities import Exact, carried_digits, is_simple
 from torchquad_sym.rules.cells import ALL_CELLS, Cell, get_cell
 from torchquad_sym.rules.conventions import Frame, get_frame
+from torchquad_sym.rules.digits import precision, round_row
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW
-from torchquad_sym.rules.rule import precision, round_row
 
 # modepy's regular simplices, which have edges of length 2 and their centroids at the origin.
 _REGULAR = {

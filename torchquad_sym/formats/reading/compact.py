@@ -12,10 +12,11 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS, carried_digits
 from torchquad_sym.formats.reading.request import Block
 from torchquad_sym.rules.cells import CELLS, Cell, get_cell
+from torchquad_sym.rules.digits import GUARD_DIGITS, precision, round_row
 from torchquad_sym.rules.limits import EXACT_BELOW, MAX_ROWS, check_degree, check_digits, whole
 from torchquad_sym.rules.orbits import Orbit, expand
 from torchquad_sym.rules.polynomials import blocks, moments
-from torchquad_sym.rules.rule import GUARD_DIGITS, Rule, Source, from_rows, precision, round_row
+from torchquad_sym.rules.rule import Rule, Source, from_rows
 
 RANK_CUTOFF = 1e-11
 MISSED = 1e-3  # a residual that rounding cannot explain

@@ -14,8 +14,8 @@ from torchquad_sym.formats.reading.grouping import side_by_side, tidy
 from torchquad_sym.formats.reading.layouts import Table
 from torchquad_sym.formats.reading.quantities import carried_digits, has_formulas
 from torchquad_sym.formats.reading.request import Block, Request
+from torchquad_sym.rules.digits import precision, round_row
 from torchquad_sym.rules.limits import check_digits
-from torchquad_sym.rules.rule import precision, round_row
 
 
 def bare_points(arrays: Sequence[Block], request: Request) -> list[Row] | None:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
 from torchquad_sym.formats.reading.tokens import NUMBER
+from torchquad_sym.rules.digits import LARGEST_ENTRY, count_digits
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_DIGITS
-from torchquad_sym.rules.rule import LARGEST_ENTRY, count_digits
 
 DEFAULT_DIGITS = 38  # for a rule whose numbers are all exact
 MAX_POWER = 100

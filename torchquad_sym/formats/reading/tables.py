@@ -19,15 +19,9 @@ from torchquad_sym.formats.reading.quantities import Exact, carried_digits, has_
 from torchquad_sym.formats.reading.request import Block, Request
 from torchquad_sym.formats.writing.facets import facet_weights_on_paper
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.digits import precision, round_row
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_ROWS, check_digits, whole
-from torchquad_sym.rules.rule import (
-    Rule,
-    Source,
-    details_of,
-    from_rows,
-    precision,
-    round_row,
-)
+from torchquad_sym.rules.rule import Rule, Source, details_of, from_rows
 
 NEAR_ONE = 0.05  # weights within this share of 1 are taken to be meant to sum to 1
 MAX_NOTES = 8

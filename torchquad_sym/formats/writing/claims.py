@@ -4,10 +4,14 @@ Each function returns the rule, and sentences that tell the user what has change
 is imported only where it is needed, so that `get` starts quickly.
 """
 
+from dataclasses import replace
+
 from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.formats.conventions import EXTRA_DIGITS
+from torchquad_sym.rules.digits import noise
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DIGITS
-from torchquad_sym.rules.rule import Rule, noise, relabel
+from torchquad_sym.rules.rule import Rule, relabel
+from torchquad_sym.rules.spaces import TOTAL, SpaceKind
 
 SURE_DIGITS = 12  # of a rule that was computed in doubles; the rest can be the solver's noise
 
@@ -51,29 +55,31 @@ def with_true_claims(
     from torchquad_sym.rules.exactness import measure
     from torchquad_sym.rules.facets import check_facet_rules
 
-    if rule.degree is None or rule.space == "weighted":  # only its `Space` could check that
+    if rule.degree is None or rule.spec.space.weighted:  # only its `Space` could check that
         return rule, []
-    claimed, space, family, remarks = rule.degree, rule.space, rule.facet_family, []
+    claimed, spec, remarks = rule.degree, rule.spec, []
     judged = (
         rule if in_full or rule.digits <= DOUBLE_DIGITS else relabel(rule, digits=DOUBLE_DIGITS)
     )
 
-    def reached(on: str) -> int:
+    def reached(on: SpaceKind) -> int:
         found = measure(judged, claimed, on)
         return min(max(found.reached, found.apparent) if lenient else found.reached, claimed)
 
-    degree = reached("element" if space == "element" else "total")
-    if space == "element" and degree < claimed and (total := reached("total")) > degree:
-        degree, space = total, "total"
-    if (degree, space) != (claimed, rule.space):
-        claim = f"degree {claimed}{' on the element space' * (rule.space == 'element')}"
-        truth = f"{'total ' * (space != 'element')}degree {degree}" if degree >= 0 else "no degree"
-        remarks.append(f"The rule misses its claim of {claim}, so it is written with {truth}.")
-    if family:
-        faults = check_facet_rules(judged, family, max(degree, 0), space).faults
+    degree = reached(spec.space.polynomials)
+    if spec.space.is_element and degree < claimed and (total := reached(TOTAL)) > degree:
+        degree, spec = total, replace(spec, space=TOTAL)
+    spec = replace(spec, degree=None if degree < 0 else degree)
+    if spec != rule.spec:
+        where = " on the element space" if rule.spec.space.is_element else ""
+        truth = f"degree {degree}" if spec.space.is_element else f"total degree {degree}"
+        remarks.append(
+            f"The rule misses its claim of degree {claimed}{where}, so it is written with "
+            f"{truth if degree >= 0 else 'no degree'}."
+        )
+    if spec.facets:
+        faults = check_facet_rules(judged, replace(spec, degree=max(degree, 0))).faults
         if faults := [f for f in faults if not (lenient and f.startswith("mistyped"))]:
-            family = None
+            spec = replace(spec, facets=None)
             remarks.append(f"The rule is written without its facet rules ({faults[0]}).")
-    if not remarks:
-        return rule, []
-    return relabel(rule, degree=None if degree < 0 else degree, space=space, facets=family), remarks
+    return relabel(rule, **spec.keywords) if remarks else rule, remarks

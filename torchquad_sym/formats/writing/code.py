@@ -6,6 +6,7 @@ Only numbers and words of our own go into code. Provenance is anyone's text, so 
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -14,7 +15,8 @@ from torchquad_sym.formats.conventions import Sheet, describe, spell
 from torchquad_sym.formats.writing.facets import explain_facets, written_facets
 from torchquad_sym.rules.limits import DOUBLE_DIGITS
 from torchquad_sym.rules.rule import Rule
-from torchquad_sym.rules.spaces import OWN_SPACES
+from torchquad_sym.rules.spaces import ELEMENT
+from torchquad_sym.rules.spec import Spec
 
 CREDIT = "Quadrature rules written by torchquad-sym."
 WIDTH = 100  # Fortran allows 132 characters a line
@@ -31,12 +33,6 @@ NUMBER_TYPES = {
     "double": NumberType("double precision", DOUBLE_DIGITS - 1),
     "long-double": NumberType("extended precision", 34),  # on 64-bit ARM it is quadruple
     "quad": NumberType("quadruple precision", 34),
-}
-_ELEMENT_SPACES = {
-    "quad": "degree {0} in each coordinate",
-    "hex": "degree {0} in each coordinate",
-    "pri": "total degree {0} in x and y, times degree {0} in z",
-    "pyr": "degree {0} in each collapsed coordinate",
 }
 
 
@@ -94,7 +90,7 @@ class Named(NamedTuple):
         few = f", but written with {sheet.digits} digits" if sheet.digits < number.digits else ""
         lines = [
             f"{sheet.cell.name.capitalize()}: {degree}{rule.npts} points, {number.precision}{few}.",
-            f"Space {rule.space}: {_exactness(sheet)}.",
+            f"Space {rule.space}: {rule.spec.space.exactness(sheet.cell, rule.degree)}.",
             f"Convention {sheet.convention}: {describe(sheet.cell, sheet.convention)}.",
         ]
         if facets := written_facets(sheet):
@@ -109,33 +105,15 @@ class Named(NamedTuple):
         return lines
 
 
-def _exactness(sheet: Sheet) -> str:
-    rule = sheet.rule
-    total = f"polynomials of total degree {rule.degree}"
-    if rule.space == "weighted":
-        besides = "" if rule.degree is None else f", and for {total}"
-        return (
-            f"made for its author's own functions{besides}, against a weight function. The "
-            "weights include that function, so they do not give plain integrals"
-        )
-    if rule.space == "custom":
-        besides = "" if rule.degree is None else f", and exact for {total}"
-        return f"made for its author's own functions{besides}"
-    if rule.degree is None:
-        return "no degree is claimed"
-    if rule.space == "element":
-        return f"exact for {_ELEMENT_SPACES[rule.shape].format(rule.degree)}"
-    caution = ". The matrices of Lagrange elements on this cell need the space element"
-    return f"exact for {total}{'' if sheet.cell.is_simplex else caution}"
-
-
-def job_name(space: str, facets: str | None) -> str:
+def job_name(spec: Spec) -> str:
     """The word in a name that keeps a rule from being taken for another job's."""
-    return space if space in OWN_SPACES else facets or ("element" if space == "element" else "")
+    if spec.facets and not spec.space.is_users:
+        return spec.facets
+    return "" if spec.space.is_total else spec.space.name
 
 
 def _job(rule: Rule) -> str:
-    return job_name(rule.space, rule.facet_family if rule.exact_facet_weights else None)
+    return job_name(rule.spec if rule.exact_facet_weights else replace(rule.spec, facets=None))
 
 
 def _ending(job: str, convention: str) -> str:
@@ -181,9 +159,9 @@ class Lookup(NamedTuple):
 
     @property
     def summary(self) -> str:
-        rules = [each.sheet for each in self.rules]
-        element = self.job == "element" or any(sheet.rule.space == "element" for sheet in rules)
-        element &= all(sheet.rule.space == "element" or sheet.cell.is_simplex for sheet in rules)
+        specs = [each.sheet.rule.spec for each in self.rules]
+        element = self.job == ELEMENT.name or any(spec.space.is_element for spec in specs)
+        element &= all(spec.space.is_element or spec.cell.is_simplex for spec in specs)
         return (
             "The file's smallest rule of at least a degree, in the space "
             f"{'element' if element else 'total'}. It has {self.extent}."
@@ -218,16 +196,17 @@ def make_lookups(rules: Sequence[Named], job: str | None) -> list[Lookup]:
         return []
     groups: dict[tuple[str, str], list[Named]] = {}
     for each in rules:
-        if each.sheet.rule.pinned or "orbits" in each.sheet.rule.provenance:
-            continue  # a shape and a degree do not say which nodes are wanted
-        own = _job(each.sheet.rule) if job is None else job
+        rule = each.sheet.rule
+        if rule.pinned or "orbits" in rule.provenance or rule.spec.space.is_users:
+            continue  # a shape and a degree do not say which nodes or functions are wanted
+        own = _job(rule) if job is None else job
         groups.setdefault((own, each.sheet.convention), []).append(each)
     for (own, convention), members in list(groups.items()):
-        if own == "element" and (total := groups.get(("", convention))):
+        if own == ELEMENT.name and (total := groups.get(("", convention))):
             # On a simplex, total degree is the element's space.
             members += [each for each in total if each.sheet.cell.is_simplex]
     lookups = [Lookup(*key, _steps(members)) for key, members in groups.items()]
-    return [lookup for lookup in lookups if lookup.rules and lookup.job not in OWN_SPACES]
+    return [lookup for lookup in lookups if lookup.rules]
 
 
 class Program(NamedTuple):

@@ -6,7 +6,7 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Sheet, spell
 from torchquad_sym.formats.document import version_for
 from torchquad_sym.formats.writing.tables import header
-from torchquad_sym.rules.rule import precision, round_row, slack
+from torchquad_sym.rules.digits import precision, round_row, slack
 
 
 def write_compact(sheet: Sheet) -> str:

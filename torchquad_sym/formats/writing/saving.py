@@ -16,8 +16,9 @@ from torchquad_sym.formats.writing.compact import write_compact
 from torchquad_sym.formats.writing.files import PathLike
 from torchquad_sym.formats.writing.suffixes import claims_of_name, format_for
 from torchquad_sym.rules.conventions import get_convention
+from torchquad_sym.rules.digits import precision
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, check_digits
-from torchquad_sym.rules.rule import Rule, precision, relabel
+from torchquad_sym.rules.rule import Rule, relabel
 
 Rules = Rule | Iterable[Rule]
 LONG_DIGITS = 38  # that a rule is refined to for a type longer than double
@@ -246,7 +247,7 @@ def _check_pyfr_name(name: str, rule: Rule) -> None:
     if stated := claims_of_name(name):
         npts, degree = int(stated["npts"]), int(stated["degree"])
         if npts != rule.npts or (
-            (degree > (rule.degree or -1) or rule.space == "weighted")
+            (degree > (rule.degree or -1) or rule.spec.space.weighted)
             and claims.with_true_claims(relabel(rule, degree=degree, space="total", facets=None))[1]
         ):
             raise InputError(

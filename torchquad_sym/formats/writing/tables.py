@@ -77,6 +77,6 @@ def write_plain_csv(sheets: Sequence[Sheet]) -> str:
 def pyfr_name(rule: Rule, copy: int = 1) -> str:
     """The name that PyFR looks for. Its flags say symmetric and positive, where that is so."""
     flags = "s" * (rule.orbits is not None) + "p" * bool(rule.weights.min() > 0)
-    degree = "" if rule.degree is None or rule.space == "weighted" else f"d{rule.degree}"
+    degree = "" if rule.degree is None or rule.spec.space.weighted else f"d{rule.degree}"
     parts = [FORMAT, str(copy) if copy > 1 else "", f"n{rule.npts}", degree, flags]
     return "-".join(filter(None, parts)) + ".txt"
