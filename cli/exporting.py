@@ -117,11 +117,10 @@ def refine(source: Input, claims: Claims, output: RefinedOutput) -> None:
 @with_groups
 def polish(source: Input, claims: Claims, output: Output, margin: opt.Margin = MARGIN) -> None:
     """Move rules along their families, to a lower truncation error and away from the boundary."""
-    from torchquad_sym.rules.rows import in_order_of
 
     def polished(rule: "Rule") -> "Rule":
         claimed = claims.about(rule, source)
-        result = in_order_of(tqs.polish(rule, margin=margin, **claimed), rule)
+        result = tqs.polish(rule, margin=margin, **claimed)
         old, new = tqs.verify(rule, **claimed), tqs.verify(result, **claimed)
         note(
             f"{rule.shape}, {rule.npts} points: truncation error {old.truncation:.4g} to "

@@ -184,9 +184,3 @@ def _pins(path: str, rule: "Rule", source: Input) -> Any:
     with suppress(tqs.InputError):
         return read_points(path, cell, source.from_convention, source.from_vertices)
     return read_points(path, cell, own_convention(rule))
-
-
-def read(
-    file: str, shape: str | None, degree: int | None, convention: str | None, best: bool = False
-) -> list["Rule"]:
-    return Input(file, shape, degree, convention, best=best).read()

@@ -10,7 +10,7 @@ import torchquad_sym as tqs
 from . import options as opt
 from .designing import Design
 from .groups import with_groups
-from .inputs import read
+from .inputs import Input
 from .running import Running, RunningWithStore, run
 from .streams import Output
 
@@ -115,11 +115,12 @@ def _read_start(file: str, shape: str, degree: int | None, convention: str | Non
     from torchquad_sym.rules.verification import apparent_degree
 
     try:
-        rules = read(file, shape, None, convention, best=True)
+        rules = Input(file, shape, None, convention, best=True).read()
     except tqs.InputError:
         if file == "-":
             raise
-        rules = read(file, shape, degree, convention, best=True)  # a compact file needs its degree
+        # A compact file needs its degree.
+        rules = Input(file, shape, degree, convention, best=True).read()
     return min(rules, key=lambda rule: (-min(apparent_degree(rule), degree or 0), rule.npts))
 
 

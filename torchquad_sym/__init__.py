@@ -11,43 +11,22 @@ from torchquad_sym.errors import ConvergenceError, InputError, SearchError, Sear
 from torchquad_sym.version import __version__
 
 if TYPE_CHECKING:
-    from torchquad_sym.catalogue.lookup import get
-    from torchquad_sym.formats.writing.saving import dumps, save
-    from torchquad_sym.plots.figures import plot
-    from torchquad_sym.rules.refinement import refine
-    from torchquad_sym.rules.rule import Rule
-    from torchquad_sym.rules.verification import Report, verify
-    from torchquad_sym.runs.api import find, minimize
-    from torchquad_sym.runs.progress import Progress
-    from torchquad_sym.runs.sweeping import sweep
-    from torchquad_sym.search.decomposition import decompositions
-    from torchquad_sym.search.polish import polish
-    from torchquad_sym.solver.space import Space
-    from torchquad_sym.storage.loading import load
-
-__all__ = [
-    "ConvergenceError",
-    "InputError",
-    "Progress",
-    "Report",
-    "Rule",
-    "SearchError",
-    "SearchInterrupted",
-    "Space",
-    "__version__",
-    "decompositions",
-    "dumps",
-    "find",
-    "get",
-    "load",
-    "minimize",
-    "plot",
-    "polish",
-    "refine",
-    "save",
-    "sweep",
-    "verify",
-]
+    from torchquad_sym.catalogue.lookup import get as get
+    from torchquad_sym.formats.writing.saving import dumps as dumps
+    from torchquad_sym.formats.writing.saving import save as save
+    from torchquad_sym.plots.figures import plot as plot
+    from torchquad_sym.rules.refinement import refine as refine
+    from torchquad_sym.rules.rule import Rule as Rule
+    from torchquad_sym.rules.verification import Report as Report
+    from torchquad_sym.rules.verification import verify as verify
+    from torchquad_sym.runs.api import find as find
+    from torchquad_sym.runs.api import minimize as minimize
+    from torchquad_sym.runs.progress import Progress as Progress
+    from torchquad_sym.runs.sweeping import sweep as sweep
+    from torchquad_sym.search.decomposition import decompositions as decompositions
+    from torchquad_sym.search.polish import polish as polish
+    from torchquad_sym.solver.space import Space as Space
+    from torchquad_sym.storage.loading import load as load
 
 _HOMES = {
     "Progress": "runs.progress",
@@ -67,6 +46,8 @@ _HOMES = {
     "sweep": "runs.sweeping",
     "verify": "rules.verification",
 }
+__all__ = ["ConvergenceError", "InputError", "SearchError", "SearchInterrupted", "__version__"]
+__all__ += _HOMES
 
 
 def __getattr__(name: str) -> Any:

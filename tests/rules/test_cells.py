@@ -25,7 +25,7 @@ def test_orbits_have_the_papers_sizes(shape):
     cell = get_cell(shape)
     assert [len(expansion(cell, kind)) for kind in range(len(cell.sizes))] == SIZES[shape]
     assert cell.sizes.tolist() == SIZES[shape]
-    assert len(cell.group) == SIZES[shape][-1] == np.prod(cell.invariants)
+    assert len(cell.group) == SIZES[shape][-1]
 
 
 def test_symmetries_permute_the_vertices(shape):

@@ -7,7 +7,9 @@ import pytest
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.rules.product import element_rule, line_nodes, lobatto_rule
+from torchquad_sym.rules.digits import round_row
+from torchquad_sym.rules.lines import exact_line
+from torchquad_sym.rules.product import element_rule, lobatto_rule
 from torchquad_sym.rules.rule import from_doubles, relabel
 
 
@@ -132,7 +134,7 @@ def test_lobatto_products_are_checked_and_refined(as_table, shape):
 
 def test_gauss_nodes_on_edges_stay_so_unasked(facet_rules, as_table):
     refined = tqs.refine(as_table(facet_rules["gauss"], 8)[0], 40)
-    assert line_nodes("gauss", 2, 40).nodes[0] in [row[0] for row in refined.rows]
+    assert round_row(exact_line(2, 40).nodes, 40)[0] in [row[0] for row in refined.rows]
 
 
 def test_pinned_nodes_are_looked_for(facet_rules):

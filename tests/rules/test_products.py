@@ -6,8 +6,9 @@ import pytest
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.digits import round_row
 from torchquad_sym.rules.lines import ENDS, exact_line
-from torchquad_sym.rules.product import element_rule, line_nodes, lobatto_rule
+from torchquad_sym.rules.product import element_rule, lobatto_rule
 
 
 @pytest.mark.parametrize("family", ENDS)
@@ -25,7 +26,7 @@ def test_line_rules_integrate_powers_to_their_degree(family, count, alpha):
 
 
 def test_line_nodes_have_their_closed_forms():
-    nodes, weights = line_nodes("lobatto", 5, 300)
+    nodes, weights = (round_row(x, 300) for x in exact_line(5, 300, 0, "lobatto"))
     with localcontext(prec=320):
         assert abs(nodes[3] - (Decimal(3) / 7).sqrt()).scaleb(300) <= 0.5
     assert (nodes[0], nodes[2], weights[0]) == (-1, 0, Decimal("0.1"))

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 import torch
@@ -7,7 +5,6 @@ import torch
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.spec import specify
-from torchquad_sym.search import ranks
 from torchquad_sym.search.consistency import get_conditions
 from torchquad_sym.search.decomposition import count, enumerate_counts, to_search
 from torchquad_sym.search.problem import Problem
@@ -24,20 +21,13 @@ def test_known_counts():
     assert (len(tqs.decompositions("tet", 81)), len(tqs.decompositions("tet", 81, 10))) == (50, 8)
 
 
-def test_exact_ranks_are_those_that_singular_values_give(shape):
+@pytest.mark.parametrize("degree", [2, 9, 22])
+def test_exact_ranks_are_those_that_singular_values_give(shape, degree):
     cell = get_cell(shape)
-    exact = get_conditions(cell, 9)
-    sampled = sampled_conditions(LogWeights(cell, 9, torch.device("cpu")))
+    exact = get_conditions(cell, degree)
+    sampled = sampled_conditions(LogWeights(cell, degree, torch.device("cpu")))
     for field in ("supply", "demand", "caps"):
         np.testing.assert_array_equal(getattr(sampled, field), getattr(exact, field))
-
-
-def test_ranks_beyond_the_eliminated_degrees(shape):
-    cell = get_cell(shape)
-    degree = 4 * sum(d - 1 for d in cell.invariants) + 4
-    for kinds in itertools.combinations(range(len(cell.sizes) - 1), 2):
-        eliminated = len(ranks._dependent(cell, kinds, degree))
-        assert ranks.rank(cell, degree, kinds) == cell.equations(degree) - eliminated
 
 
 @pytest.mark.parametrize("degree", [0, 2, 5, 9])

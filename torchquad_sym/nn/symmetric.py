@@ -1,6 +1,5 @@
 """What the layers that move orbits share: the solver's unknowns as a module's state."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ from torch import Tensor
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.nn.layer import Layer, resolve
-from torchquad_sym.rules.cells import CELLS, Cell
+from torchquad_sym.rules.cells import CELLS
+from torchquad_sym.rules.orbits import orbit_maps
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.rules.spec import Spec
 from torchquad_sym.rules.verification import apparent_degree
@@ -20,15 +20,6 @@ from torchquad_sym.solver.residuals import LogWeights, Moments, Orbits
 
 ON_FAMILY = 1e-11  # a smaller residual marks an exact rule, which a step or two will finish
 FINAL_MEASUREMENTS = 2  # before and after one more step, which goes from there to rounding error
-
-
-@cache
-def _symmetries(cell: Cell, kind: int) -> np.ndarray:
-    """One symmetry for each point of an orbit of this type: (size, dim, dim + 1)."""
-    matrix = cell.orbit_types[kind].matrix
-    images = cell.group @ np.vstack([matrix, np.eye(matrix.shape[1], dtype=int)[-1]])
-    keys = [tuple(image.flat) for image in images]
-    return cell.group[sorted(set(map(keys.index, keys)))]
 
 
 def land(moments: Moments, orbits: Orbits, state: Tensor, limit: int) -> tuple[Tensor, Tensor]:
@@ -111,7 +102,7 @@ class SymmetricLayer(Layer):
             raise InputError(f"{type(self).__name__} needs float64, which MPS lacks. Use the CPU.")
         kinds = self._originals["kinds"].numpy()
         owners = np.repeat(np.arange(len(kinds)), cell.sizes[kinds])
-        maps = np.concatenate([_symmetries(cell, kind) for kind in kinds.tolist()])
+        maps = np.concatenate([orbit_maps(cell, kind) for kind in kinds.tolist()])
         # Not buffers, since these stay in float64.
         with torch.inference_mode(False):
             self._equations = LogWeights(cell, self.degree, device)

@@ -1,11 +1,13 @@
 """The six reference cells of Witherden & Vincent, their 29 orbit types, and the line, as data."""
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from fractions import Fraction
 from functools import cached_property
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -63,9 +65,9 @@ class Cell:
     """A reference cell.
 
     `facets` gives one affine function a facet, positive inside; the least of them is a point's
-    margin. `mirrors` generate the symmetry group, whose basic invariants have the degrees in
-    `invariants`. Axis k shrinks to the coordinate `apex` as any axis in `collapsed_by[k]` goes
-    to 1, which fixes the collapsed coordinates and the exponents of the orthogonal basis.
+    margin. `mirrors` generate the symmetry group. Axis k shrinks to the coordinate `apex` as any
+    axis in `collapsed_by[k]` goes to 1, which fixes the collapsed coordinates and the exponents of
+    the orthogonal basis.
     """
 
     shape: str
@@ -74,7 +76,6 @@ class Cell:
     vertices: tuple[tuple[int, ...], ...]  # in Basix's order
     facets: Formula
     mirrors: tuple[Formula, ...]
-    invariants: tuple[int, ...]
     collapsed_by: tuple[tuple[int, ...], ...]
     apex: int
     orbit_types: tuple[OrbitType, ...]  # in the paper's order, which ends with the general one
@@ -149,19 +150,24 @@ class Cell:
         """α of the Jacobi polynomials on `axis`, given the degrees on the axes before it."""
         return sum(2 * degrees[k] + 1 for k in range(axis) if axis in self.collapsed_by[k])
 
-    def monomials(self, degree: int) -> list[tuple[int, ...]]:
-        """The powers of basic invariants whose product has at most `degree`, lowest first."""
-        powers = itertools.product(*(range(degree // d + 1) for d in self.invariants))
-        graded = sorted((sum(map(int.__mul__, p, self.invariants)), p) for p in powers)
-        return [p for total, p in graded if total <= degree]
+    @cached_property
+    def _characteristic_polynomials(self) -> Counter[tuple[int, ...]]:
+        """det(I - tA) of the symmetries A, by coefficients from the highest power down to t."""
+        polynomials = (np.poly(matrix).real.round() for matrix in self.group[..., :-1])
+        return Counter(tuple(map(int, polynomial[:0:-1])) for polynomial in polynomials)
 
     def equations(self, degree: int) -> int:
-        """The number of independent invariant polynomials of at most `degree`."""
-        counts = [1] * (degree + 1)
-        for step in self.invariants:
-            for d in range(step, degree + 1):
-                counts[d] += counts[d - step]
-        return counts[-1] if counts else 0
+        """The number of independent invariant polynomials of at most `degree`.
+
+        It is a coefficient of Molien's series: the group's mean of 1 / ((1 - t) det(I - tA)).
+        """
+        total = 0
+        for polynomial, copies in self._characteristic_polynomials.items():
+            series = [0] * self.dim
+            for _ in range(degree + 1):
+                series.append(1 - sum(map(mul, polynomial, series[-self.dim :])))
+            total += copies * series[-1]
+        return total // len(self.group)
 
     def full_degree(self, degree: int) -> int:
         """The degree that symmetry gives a rule of `degree` for free: odd on squares and cubes."""
@@ -189,7 +195,6 @@ LINE = Cell(
     vertices=_corners(1),
     facets=lambda x: (1 + x, 1 - x),
     mirrors=(lambda x: (-x,),),
-    invariants=(2,),
     collapsed_by=((),),
     apex=0,
     orbit_types=(OrbitType(1, lambda: (0,), _signed), OrbitType(2, lambda a: (a,), _signed)),
@@ -202,7 +207,6 @@ _TRI = Cell(
     vertices=_corners(2)[:3],
     facets=lambda x, y: (-(x + y) / 2, (1 + x) / 2, (1 + y) / 2),
     mirrors=(lambda x, y: (y, x), lambda x, y: (-1 - x - y, y)),
-    invariants=(2, 3),
     collapsed_by=((1,), ()),
     apex=-1,
     orbit_types=(
@@ -219,7 +223,6 @@ _QUAD = Cell(
     vertices=_corners(2),
     facets=lambda x, y: (1 + y, 1 + x, 1 - x, 1 - y),
     mirrors=(lambda x, y: (y, x), lambda x, y: (-x, y)),
-    invariants=(2, 4),
     collapsed_by=((), ()),
     apex=0,
     orbit_types=(
@@ -241,7 +244,6 @@ _TET = Cell(
         lambda x, y, z: (x, z, y),
         lambda x, y, z: (-2 - x - y - z, y, z),
     ),
-    invariants=(2, 3, 4),
     collapsed_by=((1, 2), (2,), ()),
     apex=-1,
     orbit_types=(
@@ -291,7 +293,6 @@ _PRI = Cell(
         lambda x, y, z: (-1 - x - y, y, z),
         lambda x, y, z: (x, y, -z),
     ),
-    invariants=(2, 3, 2),
     collapsed_by=((1,), (), ()),
     apex=-1,
     orbit_types=tuple(kind for base in _TRI.orbit_types for kind in _extruded(base)),
@@ -309,7 +310,6 @@ _PYR = Cell(
     vertices=(*((*corner, -1) for corner in _corners(2)), (0, 0, 1)),
     facets=lambda x, y, z: (*((1 - z) / 2 + side for side in (-x, x, -y, y)), 1 + z),
     mirrors=(lambda x, y, z: (y, x, z), lambda x, y, z: (-x, y, z)),
-    invariants=(1, 2, 4),
     collapsed_by=((2,), (2,), ()),
     apex=0,
     orbit_types=(
@@ -327,7 +327,6 @@ _HEX = Cell(
     vertices=_corners(3),
     facets=lambda x, y, z: (1 + z, 1 + y, 1 + x, 1 - x, 1 - y, 1 - z),
     mirrors=(lambda x, y, z: (y, x, z), lambda x, y, z: (x, z, y), lambda x, y, z: (-x, y, z)),
-    invariants=(2, 4, 6),
     collapsed_by=((), (), ()),
     apex=0,
     orbit_types=(

@@ -1,5 +1,6 @@
 """The stated limits of size, and the checks that refuse what lies beyond them."""
 
+from collections.abc import Collection
 from numbers import Integral
 
 from torchquad_sym.errors import InputError
@@ -30,3 +31,10 @@ def check_degree(cell: Cell, degree: object) -> int:
 
 def check_digits(digits: object) -> int:
     return whole("number of digits", digits, 1, MAX_DIGITS)
+
+
+def check_choice(what: str, value: object, choices: Collection[str]) -> str:
+    name = value.strip().lower() if isinstance(value, str) else ""
+    if name not in choices:
+        raise InputError(f"Unknown {what} {value!r}. Choose from {', '.join(choices)}.")
+    return name

@@ -22,13 +22,22 @@ class Orbit(NamedTuple):
 
 
 @cache
+def orbit_maps(cell: Cell, kind: int) -> np.ndarray:
+    """One symmetry for each point of an orbit of this type: (size, dim, dim + 1)."""
+    keys = [image.tobytes() for image in _applied(cell.group, cell.orbit_types[kind])]
+    return cell.group[sorted(set(map(keys.index, keys)))]
+
+
+def _applied(maps: np.ndarray, orbit_type: OrbitType) -> np.ndarray:
+    images = maps[..., :-1] @ (orbit_type.matrix * DENOMINATOR).astype(int)
+    images[..., -1] += DENOMINATOR * maps[..., -1]
+    return images
+
+
+@cache
 def expansion(cell: Cell, kind: int) -> np.ndarray:
     """Integers E such that E @ (*params, 1) / DENOMINATOR are an orbit's points, (size, dim)."""
-    orbit_type = cell.orbit_types[kind]
-    matrix = (orbit_type.matrix * DENOMINATOR).astype(int)
-    images = cell.group[..., :-1] @ matrix
-    images[..., -1] += DENOMINATOR * cell.group[..., -1]
-    return np.array(list({image.tobytes(): image for image in images}.values()))
+    return _applied(orbit_maps(cell, kind), cell.orbit_types[kind])
 
 
 def expand(cell: Cell, orbits: Sequence[Orbit]) -> np.ndarray:
@@ -47,9 +56,9 @@ def _flat(orbit_type: OrbitType) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return matrix[:, -1], matrix[:, :-1], np.linalg.pinv(matrix[:, :-1])
 
 
-def project(cell: Cell, kind: int, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Parameters of the nearest point of type `kind` to each of (..., dim), and its distance."""
-    origin, directions, inverse = _flat(cell.orbit_types[kind])
+def project(orbit_type: OrbitType, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Parameters of the nearest point of a type to each of (..., dim), and its distance."""
+    origin, directions, inverse = _flat(orbit_type)
     params = (images - origin) @ inverse.T
     return params, np.abs(params @ directions.T + origin - images).max(-1)
 
@@ -63,9 +72,9 @@ def classify(cell: Cell, points: np.ndarray, tolerance: float) -> tuple[np.ndarr
     images = cell.images(points)
     kinds = np.full(len(points), -1)
     canonical = np.zeros(points.shape)
-    for kind in range(len(cell.orbit_types)):
+    for kind, orbit_type in enumerate(cell.orbit_types):
         rest = np.flatnonzero(kinds < 0)
-        params, distance = project(cell, kind, images[rest])
+        params, distance = project(orbit_type, images[rest])
         on = distance <= tolerance
         keys = (*np.moveaxis(params.round(9), -1, 0)[::-1], (params < 0).sum(-1), ~on)
         chosen = params[np.arange(len(rest)), np.lexsort(keys)[:, 0]]

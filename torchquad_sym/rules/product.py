@@ -9,8 +9,8 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.digits import precision, round_row
-from torchquad_sym.rules.limits import MAX_DEGREE, MAX_DIGITS, check_degree, check_digits, whole
-from torchquad_sym.rules.lines import LineRule, exact_line, float_line
+from torchquad_sym.rules.limits import MAX_DEGREE, MAX_DIGITS, check_degree, check_digits
+from torchquad_sym.rules.lines import exact_line, float_line
 from torchquad_sym.rules.orbits import classify, clusters, fold
 from torchquad_sym.rules.refinement import refine
 from torchquad_sym.rules.rule import Rule, from_rows
@@ -36,20 +36,6 @@ def gather(
     labels = clusters(folded, tolerance)
     kinds, params = classify(cell, folded[np.unique(labels, return_index=True)[1]], tolerance)
     return kinds, params, np.bincount(labels, shares)
-
-
-def line_nodes(family: str, count: int, digits: int) -> LineRule:
-    """The `nodes` and `weights` of the "gauss" or "lobatto" rule on [-1, 1], rounded to `digits`.
-
-    >>> [str(x) for x in line_nodes("gauss", 2, 10).nodes]
-    ['-0.5773502692', '0.5773502692']
-    """
-    if family not in ("gauss", "lobatto"):
-        raise InputError(f"Unknown family of nodes {family!r}. Choose gauss or lobatto.")
-    fewest = 2 if family == "lobatto" else 1
-    count = whole("number of nodes", count, fewest, MAX_DEGREE[1] // 2 + fewest)
-    line = exact_line(count, check_digits(digits), 0, family)
-    return LineRule(*zip(*(round_row(row, digits) for row in zip(*line))))
 
 
 def _multiply(factors: Sequence[np.ndarray]) -> np.ndarray:

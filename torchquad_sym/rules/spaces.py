@@ -7,6 +7,7 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.limits import check_choice
 
 DESIGN_PROVENANCE = ("space", "digest", "orbits")  # keys that say what else a search asked for
 FACET_FAMILIES = {
@@ -109,9 +110,7 @@ def check_space(cell: Cell, space: object) -> SpaceKind:
 
 def check_facets(cell: Cell, facets: object) -> str:
     """The name of a family of facet nodes that `cell` can have."""
-    name = facets.strip().lower() if isinstance(facets, str) else None
-    if name not in FACET_FAMILIES["tri"]:
-        raise InputError(f"Unknown facets {facets!r}. Choose gauss, lobatto or free.")
+    name = check_choice("facets", facets, FACET_FAMILIES["tri"])
     offered = FACET_FAMILIES.get(cell.shape, ())
     if name not in offered:
         advice = f"Choose {offered[0]}." if offered else "Its facets are not all alike."

@@ -10,7 +10,7 @@ from typing import Any
 from torchquad_sym.catalogue.lookup import Offer, build
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, searchable_cell
-from torchquad_sym.rules.limits import MAX_NPTS, check_degree, whole
+from torchquad_sym.rules.limits import MAX_NPTS, check_choice, check_degree, whole
 from torchquad_sym.rules.polynomials import nodal_degree, nodal_npts
 from torchquad_sym.rules.rule import Rule, nearest_orbits, relabel
 from torchquad_sym.rules.spec import Spec, specify
@@ -25,7 +25,6 @@ from torchquad_sym.search.problem import (
     RANKINGS,
     WEIGHTS,
     Problem,
-    check_choice,
     check_margin,
     check_walltime,
 )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquad_sym.rules.cells import Cell
-from torchquad_sym.search.ranks import rank
+from torchquad_sym.rules.orbits import expansion
 from torchquad_sym.solver.orbit_types import OrbitTypes, get_types
 
 BEAM = 5000  # partial decompositions that the lower estimate follows up; the cells need fewer
@@ -122,6 +122,40 @@ def derive_conditions(
         np.array(list(needs.values()), dtype=int),
         np.where(types.free, ranks, types.required),
     )
+
+
+def rank(cell: Cell, degree: int, kinds: Sequence[int]) -> int:
+    """r(S) for total `degree` and a cell's own types, which are flats through its centroid.
+
+    An invariant that vanishes on a mirror vanishes twice. So those that vanish on n mirrors are a
+    fixed product times any invariant of 2n degrees less. Each axis outside these mirrors then puts
+    one condition on the homogeneous part of each degree k. Those conditions have the rank of the
+    matrix Σ (a·gb)ᵏ, over the symmetries g, for directions a and b of the axes.
+    """
+    nparams, within = cell.unknowns - 1, get_types(cell).within
+    outer = [s for s in kinds if not any(within[s, t] for t in kinds if t != s)]
+    if not outer or nparams[outer].max() == cell.dim:
+        return cell.equations(degree) if outer else 0
+    if not nparams[outer].any():  # the centre
+        return 1
+    mirrors = [kind for kind in outer if nparams[kind] == cell.dim - 1]
+    left = degree - 2 * sum(_count_flats(cell, kind) for kind in mirrors)
+    found = cell.equations(degree) - cell.equations(left)
+    if axes := [cell.orbit_types[kind].matrix[:, 0] for kind in outer if kind not in mirrors]:
+        linear = cell.group[..., :-1]
+        root = np.linalg.cholesky((linear.transpose(0, 2, 1) @ linear).sum(0))
+        images = np.array(axes, dtype=float) @ linear.transpose(0, 2, 1) @ root
+        images /= np.linalg.norm(images, axis=-1, keepdims=True)  # in a metric that the group keeps
+        powers = (images @ images[0].T) ** np.arange(left + 1)[:, None, None, None]
+        found += np.linalg.matrix_rank(powers.sum(1), 1e-9).sum() if left >= 0 else 0
+    return int(found)
+
+
+@cache
+def _count_flats(cell: Cell, kind: int) -> int:
+    """The different flats on which the points of an orbit of this type lie."""
+    directions = expansion(cell, kind)[..., :-1]
+    return len(np.unique((directions @ np.linalg.pinv(directions)).round(6) + 0.0, axis=0))
 
 
 @cache

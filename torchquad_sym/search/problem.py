@@ -132,12 +132,6 @@ def describe_design(key: dict[str, Any]) -> str:
     return ", ".join(parts + [f"{name}={count}" for name, count in key.get("orbits", ())])
 
 
-def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
-    if value not in choices:
-        raise InputError(f"Unknown {name} {value!r}. Choose from {', '.join(choices)}.")
-    return value
-
-
 def check_margin(margin: object) -> float:
     if not isinstance(margin, Real) or not 0 <= float(margin) <= 1:
         raise InputError(f"The margin must be a number from 0 to 1, not {margin!r}.")

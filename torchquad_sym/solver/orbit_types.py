@@ -16,7 +16,8 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.rules.boundary import BOUNDARY_TYPES, fixed_type
 from torchquad_sym.rules.cells import Cell, OrbitType
 from torchquad_sym.rules.limits import whole
-from torchquad_sym.rules.orbits import classify, clusters, fold
+from torchquad_sym.rules.lines import exact_line
+from torchquad_sym.rules.orbits import classify, clusters, fold, project
 from torchquad_sym.rules.pins import Pins, rounding
 from torchquad_sym.rules.spec import Spec
 
@@ -115,16 +116,9 @@ class OrbitTypes:
     def within(self) -> np.ndarray:
         """Whether the orbits of type s are limits of those of type t, as [s, t]."""
         images = self.cell.images(self.probes)
-        distances = [self._project(t, images)[1].min(1) for t in range(len(self))]
+        distances = [project(offer.type, images)[1].min(1) for offer in self.offers]
         weighted = self.weighted_on_facet
         return (np.array(distances).T < SAME_POINT) & (weighted[:, None] <= weighted)
-
-    def _project(self, kind: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Parameters of the nearest point of a type to each of (..., dim), and its distance."""
-        matrix = self.offers[kind].type.matrix.astype(float)
-        origin, directions = matrix[:, -1], matrix[:, :-1]
-        params = (points - origin) @ np.linalg.pinv(directions).T
-        return params, np.abs(params @ directions.T + origin - points).max(-1)
 
     def locate(
         self, points: np.ndarray, tolerance: float
@@ -139,7 +133,7 @@ class OrbitTypes:
         kinds, params = np.full(len(images), -1), np.zeros((len(images), self.cell.dim))
         for kind in self.order:
             rest = np.flatnonzero(kinds < 0)
-            found, distance = self._project(kind, images[rest])
+            found, distance = project(self.offers[kind].type, images[rest])
             near = distance.min(1) <= tolerance
             kinds[rest[near]] = kind
             params[rest[near], : found.shape[-1]] = found[near, distance.argmin(1)[near]]
@@ -163,15 +157,8 @@ def _pinned_types(cell: Cell, points: np.ndarray) -> list[OrbitType]:
 
 def _edge_offers(cell: Cell, family: str, facet_degree: int) -> list[Terms]:
     """The Gauss or Lobatto nodes of `facet_degree` on the edges of a triangle."""
-    legendre = np.polynomial.legendre
-    count = facet_degree // 2 + 1
-    nodes, weights = legendre.leggauss(count)
-    if family == "lobatto":
-        highest = legendre.Legendre.basis(count)
-        inner = highest.deriv().roots().real
-        inner -= highest.deriv()(inner) / highest.deriv(2)(inner)  # a Newton step, to rounding
-        nodes = np.concatenate([[-1.0], inner, [1.0]])
-        weights = FACET_MEASURE / (count * (count + 1) * highest(nodes) ** 2)
+    count = facet_degree // 2 + (2 if family == "lobatto" else 1)
+    nodes, weights = exact_line(count, 17, 0, family).table.astype(float).T
     half = nodes < SAME_POINT
     points = np.column_stack([nodes[half], -np.ones(half.sum())])
     return [Terms(kind, 1, False, w) for kind, w in zip(_pinned_types(cell, points), weights[half])]
@@ -228,16 +215,11 @@ def _types(
     elif facets == "free":
         offers += [Terms(kind) for kind in BOUNDARY_TYPES[cell.shape].values()]
     if pins:
-        so_far = OrbitTypes(cell, tuple(offers))
-        points = np.array(pins)
-        for kind, pinned in zip(_types_of(so_far, points), _pinned_types(cell, points)):
+        so_far, points = OrbitTypes(cell, tuple(offers)), np.array(pins)
+        labels, kinds, _ = so_far.locate(points, SAME_POINT)
+        for kind, pinned in zip(kinds[labels], _pinned_types(cell, points)):
             if so_far.nparams[kind]:
                 offers.append(Terms(pinned, 1, True))
             else:  # the centre, say, which is on offer already and can be there once only
                 offers[kind] = offers[kind]._replace(required=1, pinned=True)
     return OrbitTypes(cell, tuple(offers), facet_degree if facets == "free" else None)
-
-
-def _types_of(types: OrbitTypes, points: np.ndarray) -> np.ndarray:
-    labels, kinds, _ = types.locate(points, SAME_POINT)
-    return kinds[labels]

@@ -41,12 +41,7 @@ _forward_mode = threading.Lock()  # torch has one level of dual numbers for all 
 
 def _averages(space: Space, cell: Cell, group: Tensor, coordinates: Tensor) -> Tensor:
     """The functions' averages over the symmetries, at collapsed coordinates (dim, points)."""
-    halves, axes = (1 - coordinates) / 2, []
-    for axis, collapsed_by in zip(coordinates - cell.apex, cell.collapsed_by):
-        for other in collapsed_by:
-            axis = axis * halves[other]
-        axes.append(axis + cell.apex)
-    images = group[..., :-1] @ torch.stack(axes) + group[..., -1:]
+    images = group[..., :-1] @ torch.stack(cell.uncollapse(coordinates)) + group[..., -1:]
     values = evaluate(space, images.mT.flatten(0, 1))
     return values.unflatten(0, (len(group), -1)).mean(0).T
 

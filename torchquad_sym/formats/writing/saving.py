@@ -17,7 +17,7 @@ from torchquad_sym.formats.writing.files import PathLike
 from torchquad_sym.formats.writing.suffixes import claims_of_name, format_for
 from torchquad_sym.rules.conventions import get_convention
 from torchquad_sym.rules.digits import precision
-from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, check_digits
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, check_choice, check_digits
 from torchquad_sym.rules.rule import Rule, relabel
 
 Rules = Rule | Iterable[Rule]
@@ -99,13 +99,6 @@ def as_rules(rules: Rules) -> list[Rule]:
     return [item for item in listed if isinstance(item, Rule)]
 
 
-def _choice(what: str, value: object, choices: Sequence[str]) -> str:
-    name = value.strip().lower() if isinstance(value, str) else ""
-    if name not in choices:
-        raise InputError(f"Unknown {what} {value!r}. Choose from {', '.join(choices)}.")
-    return name
-
-
 def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=5)  # at the line that called `dumps`
 
@@ -125,13 +118,13 @@ class Writer:
         type: str | None = None,
         notify: Callable[[str], None] = _warn,
     ) -> None:
-        asked = None if format is None else _choice("format", format, FORMATS)
+        asked = None if format is None else check_choice("format", format, FORMATS)
         self.path, self.notify = path, notify
         self.format = (asked or "table") if path is None else format_for(path, asked)
         same = isinstance(convention, str) and convention.strip().lower() == SAME
         self.convention = SAME if same else self._checked(get_convention(convention))
         self.digits = None if digits is None else check_digits(digits)
-        self.type = "double" if type is None else _choice("type", type, TYPES)
+        self.type = "double" if type is None else check_choice("type", type, TYPES)
         if self.type != "double" and (self.format not in CODE or self.format == "python"):
             raise InputError(
                 f"The type {self.type} is for C, Fortran and Julia, not for the {self.format} "
