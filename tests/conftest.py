@@ -39,7 +39,8 @@ def referee():
 @pytest.fixture(scope="session")
 def experiment():
     """Import a script of `experiments/` by its name."""
-    return lambda name: imported(Path(__file__).parents[1] / "experiments" / f"{name}.py")
+    scripts = {path.stem: path for path in Path(__file__).parents[1].glob("experiments/*/*.py")}
+    return lambda name: imported(scripts[name])
 
 
 def pytest_runtest_setup(item):

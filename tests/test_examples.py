@@ -1,4 +1,4 @@
-"""The examples of designed rules in `experiments/`."""
+"""The examples of designed rules in `experiments/examples/`."""
 
 import numpy as np
 import pytest

@@ -26,7 +26,7 @@ def test_every_rule_holds_in_float64(shape, facets, top):
 
 @families
 def test_a_sample_holds_to_every_digit(shape, facets, top):
-    """`experiments/check_catalogue.py` does this for them all."""
+    """`experiments/catalogue/check_catalogue.py` does this for them all."""
     for degree in (3, top // 4, top // 2, 2 * top // 3):
         report = tqs.verify(rule := tqs.get(shape, degree, facets=facets))
         assert report and max(report.errors[: rule.degree + 1]) < 1e-34

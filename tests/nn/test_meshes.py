@@ -289,7 +289,7 @@ def test_misuse(misuse, message):
 
 
 def test_the_example_converges_at_its_rate_and_finds_the_ring(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments" / "examples")
     example = importlib.import_module("curved_poisson")
     medium, fine = example.read_plate(1), example.read_plate(2)
     assert example.l2_error(medium) / example.l2_error(fine) == pytest.approx(2**3, rel=0.1)

@@ -6,7 +6,7 @@ from functools import partial
 from statistics import median
 
 import torch
-from trials import header, machine, row
+from harness import header, machine, row
 
 from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.worker import keep_freed_memory

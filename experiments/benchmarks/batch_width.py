@@ -13,7 +13,7 @@ from math import inf
 from statistics import geometric_mean
 
 import torch
-from trials import header, machine, row
+from harness import header, machine, row
 
 from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.plans import MinimizePlan

@@ -5,7 +5,7 @@ import sys
 import time
 from statistics import median
 
-from trials import header, machine, row
+from harness import header, machine, row
 
 import torchquad_sym as tqs
 

@@ -16,12 +16,13 @@ from torchquad_sym.catalogue import lookup
 from torchquad_sym.catalogue.published import Published, published_counts
 from torchquad_sym.rules.cells import CELLS
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 FAMILIES: list[tuple[str, str | None]] = [(shape, None) for shape in CELLS]
 FAMILIES += [("tri", "gauss"), ("tri", "lobatto"), ("tet", "free")]
 INTRODUCTION = """# Point counts
 
-`experiments/compare_catalogue.py` writes this page; [the catalogue](catalogue.md) explains it.
+`experiments/catalogue/compare_catalogue.py` writes this page;
+[the catalogue](catalogue.md) explains it.
 **Bold** is fewer points than the best published count, and *italic* is more.
 """
 

@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from trials import header, machine, row
+from harness import header, machine, row
 
 import torchquad_sym as tqs
 from torchquad_sym.search import population, tuning

@@ -10,6 +10,7 @@ import argparse
 import math
 import multiprocessing
 import re
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -20,11 +21,13 @@ import numpy as np
 import scipy.sparse  # type: ignore[import-untyped]
 import skfem  # type: ignore[import-untyped]
 import torch
-from meshes import unit_box
 from skfem.models.poisson import laplace  # type: ignore[import-untyped]
 
 import torchquad_sym as tqs
 from torchquad_sym.nn import Quadrature
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+from meshes import unit_box
 
 
 def make_mesh(count: int, curved: bool) -> Any:

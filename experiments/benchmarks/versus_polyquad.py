@@ -1,9 +1,8 @@
 """polyquad and this program in turn, on one core.
 
-First the time to the paper's point count N. polyquad runs `iterate -p -l N-1 -u 1.25N` with each
+The time is to the paper's point count N. polyquad runs `iterate -p -l N-1 -u 1.25N` with each
 setting of -m, and the better median counts. It is told N, while `minimize` uses N only to stop.
-Its rules are taken on trust. Then the fewest points that each reaches in the same time, with the
-best published count as N.
+Its rules are taken on trust.
 """
 
 import argparse
@@ -15,12 +14,21 @@ import subprocess
 import time
 from statistics import geometric_mean, median
 
-from trials import ONE_THREAD, Trial, header, machine, median_seconds, pin_to_one_core, row, trial
+from harness import (
+    ONE_THREAD,
+    Search,
+    Trial,
+    header,
+    machine,
+    median_seconds,
+    pin_to_one_core,
+    row,
+    whole_process,
+)
 
 from torchquad_sym.catalogue.published import published_counts
 
 RACES = [("tri", 20), ("quad", 21), ("tet", 10), ("pri", 10), ("pyr", 10), ("hex", 11)]
-EQUAL_TIME = [("tet", 14), ("pri", 12), ("pyr", 12)]
 EVALUATIONS = (1000, 4000)
 
 
@@ -41,7 +49,7 @@ def polyquad(path: str, shape: str, degree: int, goal: int, evaluations: int, ca
         process.kill()
     os.close(reader)
     os.close(writer)
-    return Trial(npts, npts is not None and npts <= goal, seconds, seconds)
+    return Trial(npts is not None and npts <= goal, min(seconds, cap))
 
 
 def race(path: str, runs: int, cap: float, budget: float) -> None:
@@ -51,17 +59,21 @@ def race(path: str, runs: int, cap: float, budget: float) -> None:
     for shape, degree in RACES:
         goal = published_counts()[shape, degree - degree % 2].paper
         assert goal
-        ours: list[Trial] = []
+        ours, process_times = [], []
         theirs: list[list[Trial]] = [[] for _ in EVALUATIONS]
         for seed in range(1, runs + 1):
-            ours.append(trial("minimize", shape, degree, goal, seed=seed, walltime=cap))
+            trial, elapsed = whole_process(
+                Search("minimize", shape, degree, goal, cap, {"seed": seed})
+            )
+            ours.append(trial)
+            process_times.append(elapsed)
             for trials, evaluations in zip(theirs, EVALUATIONS):
-                if sum(t.search for t in trials) < budget:
+                if sum(t.seconds for t in trials) < budget:
                     trials.append(polyquad(path, shape, degree, goal, evaluations, cap))
-        best = min(theirs, key=lambda trials: median(t.search for t in trials))
-        bound, seconds = median_seconds(best).rstrip("0123456789."), median(t.search for t in best)
-        search = seconds / median(t.search for t in ours)
-        process = seconds / median(t.process for t in ours)
+        best = min(theirs, key=lambda trials: median(t.seconds for t in trials))
+        bound, seconds = median_seconds(best).rstrip("0123456789."), median(t.seconds for t in best)
+        search = seconds / median(t.seconds for t in ours)
+        process = seconds / median(process_times)
         ratios.append((search, process))
         mark = mark or bound
         row(
@@ -70,21 +82,12 @@ def race(path: str, runs: int, cap: float, budget: float) -> None:
             *(f"{median_seconds(trials)} ({len(trials)})" for trials in theirs),
             median_seconds(ours),
             f"{bound}{search:.1f}",
-            median_seconds(ours, "process"),
+            f"{median(process_times):.2f}",
             f"{bound}{process:.1f}",
         )
     search, process = map(geometric_mean, zip(*ratios))
     blanks = [""] * (2 + len(EVALUATIONS))
     row("Geometric mean", *blanks, f"{mark}{search:.1f}", "", f"{mark}{process:.1f}")
-
-
-def equal_time(path: str, seconds: float) -> None:
-    header(f"Points in {seconds:g} s", "Published", *(f"-m {m}" for m in EVALUATIONS), "Ours")
-    for shape, degree in EQUAL_TIME:
-        best = published_counts()[shape, degree].best
-        theirs = [polyquad(path, shape, degree, best, m, seconds).npts for m in EVALUATIONS]
-        ours = trial("minimize", shape, degree, 1, seed=1, walltime=seconds)
-        row(f"{shape} {degree}", best, *(npts or "no rule" for npts in theirs), ours.npts)
 
 
 def main() -> None:
@@ -95,15 +98,12 @@ def main() -> None:
     parser.add_argument(
         "--budget", type=float, default=600, help="seconds after which a setting gets no more runs"
     )
-    parser.add_argument("--equal", type=float, default=60, help="seconds for the second part")
     args = parser.parse_args()
     if not (os.path.isfile(args.polyquad) and os.access(args.polyquad, os.X_OK)):
         parser.error(f"{args.polyquad} is not an executable.")
     pin_to_one_core()
     print(machine())
     race(args.polyquad, args.runs, args.cap, args.budget)
-    if args.equal:
-        equal_time(args.polyquad, args.equal)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import argparse
 import time
 
 import torch
-from trials import header, machine, row
+from harness import header, machine, row
 
 import torchquad_sym as tqs
 from torchquad_sym.catalogue.published import published_counts

@@ -8,4 +8,4 @@ DEGREES = {"tri": 20, "quad": 21, "tet": 8, "pri": 8, "pyr": 8, "hex": 9}
 
 if __name__ == "__main__":
     rules = [tqs.get(shape, degree) for shape, degree in DEGREES.items()]
-    tqs.plot(rules, Path(__file__).resolve().parents[1] / "docs" / "rules.png")
+    tqs.plot(rules, Path(__file__).resolve().parents[2] / "docs" / "rules.png")

@@ -10,10 +10,11 @@ at once, from the profiler's record of allocations; it leaves out the mesh and t
 import argparse
 import itertools
 import os
+import sys
 import time
+from pathlib import Path
 
 import torch
-from meshes import unit_box
 from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
@@ -21,6 +22,9 @@ import torchquad_sym as tqs
 from torchquad_sym.nn import Quadrature
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.product import product_rule
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+from meshes import unit_box
 
 DEGREE = 10
 

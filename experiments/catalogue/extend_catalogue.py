@@ -1,8 +1,8 @@
 """Search for smaller rules, and add them to the catalogue.
 
-    python experiments/extend_catalogue.py campaign.sqlite -w 3600
-    python experiments/extend_catalogue.py campaign.sqlite -w 600 -s pyr -q 11-20
-    python experiments/extend_catalogue.py campaign.sqlite -w 600 -s tri --facets gauss
+    python experiments/catalogue/extend_catalogue.py campaign.sqlite -w 3600
+    python experiments/catalogue/extend_catalogue.py campaign.sqlite -w 600 -s pyr -q 11-20
+    python experiments/catalogue/extend_catalogue.py campaign.sqlite -w 600 -s tri --facets gauss
 
 The search is `sweep`, which resumes from the store and goes on from the catalogue's own rules.
 `-w 0` only adds what the store holds. A rule is added if it descends from no given rule, has fewer
@@ -31,7 +31,7 @@ from torchquad_sym.search.finishing import judge
 from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem
 from torchquad_sym.storage.store import Store
 
-DATA = Path(__file__).resolve().parents[1] / "torchquad_sym" / "catalogue" / "data"
+DATA = Path(__file__).resolve().parents[2] / "torchquad_sym" / "catalogue" / "data"
 TOP_DEGREE = {"tri": 84, "quad": 77, "tet": 40, "pri": 30, "pyr": 30, "hex": 45}
 TOP_FACET_DEGREE = {"tri": 40, "tet": 20}
 FROM_NOTHING = ("random", "neighbour", "product")

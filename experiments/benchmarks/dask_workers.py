@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import psutil
 import torch
 from distributed import LocalCluster
-from trials import header, machine, row
+from harness import header, machine, row
 
 import torchquad_sym as tqs
 from torchquad_sym.runs.executors import Inline, LocalWorkers, cluster
