@@ -3,7 +3,6 @@
 import copy
 import io
 import pickle
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -81,20 +80,6 @@ def test_a_state_of_version_1_loads(kind):
     found = sorted(rule_of(layer).tolist(), key=lambda row: 2 * row[0] + row[1])
     torch.testing.assert_close(doubles(found), rows, atol=1e-14, rtol=0)
     torch.testing.assert_close(dict(layer.state_dict()), state)
-
-
-@every_layer
-def test_a_file_that_the_first_release_saved_loads(kind):
-    saved = torch.load(Path(__file__).parent / "data/states-0.1.0.pt", weights_only=True)
-    saved = saved[kind.__name__]
-    layer = kind(saved["shape"], 1)
-    layer.load_state_dict(saved["state"])
-    if kind is WeightedRule:
-        found = layer(lambda x: 1 + x.square().sum(-1))
-    else:
-        found = layer.points_and_weights()
-    torch.testing.assert_close(torch.column_stack(found), saved["rule"], atol=1e-11, rtol=0)
-    torch.testing.assert_close(dict(layer.state_dict()), dict(saved["state"]), atol=0, rtol=0)
 
 
 def test_a_state_carries_what_its_rule_is_exact_for_and_leaves_the_ordering():

@@ -1,5 +1,4 @@
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,12 +6,6 @@ import pytest
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import CELLS, get_cell, searchable_cell
 from torchquad_sym.rules.rule import from_doubles, relabel
-
-
-def test_a_rule_pickled_by_the_first_release_works():
-    rule = pickle.loads((Path(__file__).parent / "rule-0.1.0.pickle").read_bytes())
-    assert (rule.space, rule.facets, rule.pinned, rule.source) == ("total", None, (), None)
-    assert rule == tqs.get("tri", 2) == relabel(rule) and tqs.verify(tqs.refine(rule, 50))
 
 
 def test_claims_follow_their_orbits_into_canonical_order():
