@@ -160,6 +160,9 @@ class Family:
         return solution, converged
 
 
+Problem = Family  # its name in the layers that release 0.1.0 pickled whole
+
+
 class Nearest(torch.autograd.Function):
     """`Family.solve` with implicit derivatives. No step of the solver is recorded."""
 
