@@ -78,7 +78,7 @@ def test_pins_that_suffice_are_the_rule():
         ({"orbits": {"vertex": 2}}, "0 to 1"),
         ({"orbits": {"vertex": 1}, "facets": "gauss"}, "fix the boundary orbits"),
         ({"facets": "gauss", "allow_boundary": True}, "Leave out"),
-        ({"space": waves}, "Wrap a function"),
+        ({"space": waves}, "Wrap the function"),
         ({"space": "file.py:name"}, "Unknown space"),
         ({"degree": None}, "Give the degree"),
     ],

@@ -6,6 +6,9 @@ line is an orbit: its type counted from 1, the paper's parameters, and the weigh
 A rule with facet rules is data/<shape>-<family>/<degree>-<npts>.txt, and has version 2. Each of its
 orbits ends in one more number: the weight of each point on a facet that it lies on, or 0 inside.
 
+A rule with less than full symmetry is data/<shape>/<degree>-<npts>-<group>.txt, and has version 3.
+Its orbit types are those of that group.
+
 A released file never changes or goes, so that a degree and a point count name a rule for good.
 """
 
@@ -19,11 +22,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.cells import FULL, get_cell
 from torchquad_sym.rules.digits import round_row
+from torchquad_sym.rules.groups import includes, with_group
 from torchquad_sym.rules.limits import MAX_DEGREE, check_degree, whole
 from torchquad_sym.rules.orbits import Orbit
-from torchquad_sym.rules.rule import Rule, from_orbits, nearest_orbits
+from torchquad_sym.rules.rule import Rule, exact_orbits, from_orbits
 from torchquad_sym.rules.spaces import (
     FACET_FAMILIES,
     facet_degree,
@@ -40,6 +44,7 @@ class Entry(NamedTuple):
     degree: int
     npts: int
     facets: str | None = None
+    symmetry: str = FULL
 
     @property
     def folder(self) -> str:
@@ -47,7 +52,8 @@ class Entry(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.degree}-{self.npts}.txt"
+        group = "" if self.symmetry == FULL else f"-{self.symmetry}"
+        return f"{self.degree}-{self.npts}{group}.txt"
 
     @property
     def path(self) -> str:
@@ -55,32 +61,37 @@ class Entry(NamedTuple):
         return f"{self.folder}/{self.name}"
 
 
-def entries(shape: str, data: Traversable = DATA, facets: str | None = None) -> list[Entry]:
+def entries(
+    shape: str, data: Traversable = DATA, facets: str | None = None, symmetry: str = FULL
+) -> list[Entry]:
     """A cell's interior rules, or those with a family of facet nodes, by degree and point count.
 
-    The family "free" allows any nodes, so it takes in the others.
+    The family "free" allows any nodes, so it takes in the others. Each rule has at least
+    `symmetry`.
     """
     found = []
     for family in FACET_FAMILIES.get(shape, ()) if facets == "free" else [facets]:
         folder = data / Entry(shape, 0, 0, family).folder
         names = [file.name for file in folder.iterdir()] if folder.is_dir() else []
-        stems = [name.removesuffix(".txt").split("-") for name in names if name.endswith(".txt")]
-        found += [Entry(shape, int(degree), int(npts), family) for degree, npts in stems]
-    return sorted(found)
+        stems = [name.removesuffix(".txt").split("-", 2) for name in names if name.endswith(".txt")]
+        found += [Entry(shape, int(q), int(npts), family, *group) for q, npts, *group in stems]
+    found = [entry for entry in found if includes(shape, entry.symmetry, symmetry)]
+    # A degree and a count name the fully symmetric rule if there is one.
+    return sorted(found, key=lambda entry: (entry[:3], entry.symmetry != FULL, entry))
 
 
 def fewest(among: Iterable[Entry], degree: int) -> Entry | None:
-    """The entry of at least `degree` with the fewest points, and then the highest degree.
+    """The entry of at least `degree` with the fewest points.
 
-    Gauss and Lobatto nodes grow in number with the facets' degree, and a scheme expects the number
+    Full symmetry breaks a tie, and then the highest degree. Gauss and Lobatto nodes grow in number with the facets' degree, and a scheme expects the number
     that belongs to its own degree. So among such entries the lowest degree on the facets goes
     first.
     """
 
-    def rank(entry: Entry) -> tuple[int, int, int]:
+    def rank(entry: Entry) -> tuple[int, ...]:
         fixed_nodes = entry.facets in ("gauss", "lobatto")
         on_facets = facet_degree(get_cell(entry.shape), entry.degree if fixed_nodes else degree)
-        return on_facets, entry.npts, -entry.degree
+        return on_facets, entry.npts, entry.symmetry != FULL, -entry.degree
 
     return min((entry for entry in among if entry.degree >= degree), key=rank, default=None)
 
@@ -91,7 +102,7 @@ def read(entry: Entry, data: Traversable = DATA, digits: int = DIGITS) -> Rule:
     table = [list(map(Decimal, line.split())) for line in lines]
     facet_weights = [row.pop() for row in table] if entry.facets else None
     return from_orbits(
-        get_cell(entry.shape),
+        with_group(entry.shape, entry.symmetry),
         [Orbit(int(kind) - 1, tuple(params), weight) for kind, *params, weight in table],
         digits=digits,
         degree=entry.degree,
@@ -102,15 +113,16 @@ def read(entry: Entry, data: Traversable = DATA, digits: int = DIGITS) -> Rule:
 
 
 def file_text(rule: Rule) -> str:
-    """The file for a symmetric rule of more than `STORED_DIGITS` digits."""
-    fit, on_facets = nearest_orbits(rule), rule.exact_facet_weights
-    assert fit and rule.orbits and rule.digits > STORED_DIGITS
+    """The file for a rule of more than `STORED_DIGITS` digits, as a search has turned it."""
+    fit, on_facets = exact_orbits(rule), rule.exact_facet_weights
+    assert fit and fit.cell is rule.spec.cell and rule.digits > STORED_DIGITS
     assert (on_facets is None) == (rule.facet_family is None)
     header = {"version": 1} if on_facets is None else {"version": 2, "facets": rule.facet_family}
+    if rule.symmetry != FULL:
+        header = {"version": 3, "symmetry": rule.symmetry}
     lines = [json.dumps({**header, "provenance": rule.provenance})]
-    sizes = get_cell(rule.shape).sizes[[orbit.kind for orbit in rule.orbits]]
-    first_rows = np.argsort(fit[0].places)[np.cumsum(sizes) - sizes]
-    for (kind, params, weight), row in zip(rule.orbits, first_rows):
+    first_rows = np.unique(fit.owners, return_index=True)[1]
+    for (kind, params, weight), row in zip(fit.orbits, first_rows):
         numbers = round_row((*params, weight), STORED_DIGITS)
         if on_facets is not None:
             numbers += round_row([on_facets[row] or Decimal(0)], STORED_DIGITS)
@@ -143,13 +155,15 @@ class Offer:
     def __init__(self, spec: Spec) -> None:
         if spec.space.is_users:
             raise InputError("The catalogue has no rules for a custom space. Search for one.")
-        cell = spec.cell
+        cell = get_cell(spec.shape)
         self.spec, self.cell, self.facets = spec, cell, spec.facets
         self.is_product = cell.dim == 1 or (
             not cell.is_simplex and (spec.space.is_element or spec.facets is not None)
         )
         source = "tri" if self.is_product and cell.shape == "pri" else cell.shape
-        self.entries = entries(source, facets=self.facets)
+        self.entries = entries(
+            source, DATA, self.facets, FULL if self.is_product else spec.symmetry
+        )
 
     @property
     def last_degree(self) -> int:
@@ -230,6 +244,7 @@ def get(
     *,
     space: str = "total",
     facets: str | None = None,
+    symmetry: str = FULL,
 ) -> Rule:
     """The rule with the fewest points that we have of at least `degree`, at 38 digits.
 
@@ -240,6 +255,10 @@ def get(
     `facets` asks for a rule whose nodes on each facet carry a rule too: "gauss", "lobatto" or
     "free" on a triangle, "free" on a tetrahedron, and "lobatto" on a line, a square or a cube.
 
+    `symmetry` is the group that the rule must have at least, and "any" gives the fewest points.
+    With less than "full", a result depends within the rule's error on the order of a cell's
+    vertices.
+
     A later release may have a smaller rule. Give `npts` to get the same one from every release.
 
     >>> get("tri", 5)
@@ -247,4 +266,5 @@ def get(
     >>> get("prism", 4, space="element")
     Rule('pri', degree=4, npts=18, digits=38, space='element')
     """
-    return build(Offer(specify(shape, space=space, facets=facets)).choose(degree, npts))
+    spec = specify(shape, space=space, facets=facets, symmetry=symmetry)
+    return build(Offer(spec).choose(degree, npts))

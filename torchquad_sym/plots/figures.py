@@ -12,7 +12,7 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.formats.writing.files import PathLike, check_writable, path_text, write_file
 from torchquad_sym.formats.writing.saving import Rules, as_rules
 from torchquad_sym.rules.cells import Cell, get_cell
-from torchquad_sym.rules.rule import Rule, facet_nodes, nearest_orbits
+from torchquad_sym.rules.rule import Rule, exact_orbits, facet_nodes
 
 MAX_RULES = 16
 PANEL_INCHES = 5.0
@@ -118,10 +118,8 @@ def _draw_cell(axes: Any, cell: Cell) -> None:
 
 def orbit_numbers(rule: Rule) -> np.ndarray | None:
     """The orbit that each point belongs to, (npts,), or None if the rule is not symmetric."""
-    if rule.orbits is None or (fit := nearest_orbits(rule)) is None:
-        return None
-    sizes = get_cell(rule.shape).sizes[[orbit.kind for orbit in rule.orbits]]
-    return np.repeat(np.arange(len(sizes)), sizes)[fit[0].places]
+    fit = exact_orbits(rule)
+    return fit.owners if fit else None
 
 
 def _colours(rule: Rule) -> np.ndarray:
@@ -160,7 +158,8 @@ def _draw(axes: Any, rule: Rule) -> None:
             clip_on=False,
         )
     degree = "" if rule.degree is None else f", degree {rule.degree}"
-    orbits = "not symmetric" if rule.orbits is None else _count(len(rule.orbits), "orbit")
+    fit = exact_orbits(rule)
+    orbits = _count(len(fit.orbits), "orbit") if fit else "not symmetric"
     title = f"{cell.name.capitalize()}{degree}: {_count(rule.npts, 'point')}, {orbits}"
     if extras := rule.spec.extras:
         title += "\n" + ", ".join(f"{value} {name}" for name, value in extras.items())

@@ -3,10 +3,11 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from fractions import Fraction
 from functools import cached_property
+from inspect import signature
 from operator import mul
 from typing import Any
 
@@ -16,6 +17,8 @@ from torchquad_sym.errors import InputError
 
 # Formulas use + - * / alone, so that each serves fractions, floats, arrays and tensors alike.
 Formula = Callable[..., Sequence[Any]]
+
+FULL = "full"  # the name of the group of all of a cell's symmetries
 
 
 def affine_matrix(formula: Formula, arguments: int) -> np.ndarray:
@@ -40,14 +43,22 @@ class OrbitType:
     point: Formula
     box: Formula
 
-    @property
+    @cached_property
     def nparams(self) -> int:
-        return self.point.__code__.co_argcount
+        return len(signature(self.point).parameters)
 
     @cached_property
     def matrix(self) -> np.ndarray:
         """`point` as an exact matrix, (dim, nparams + 1)."""
         return affine_matrix(self.point, self.nparams)
+
+    def shrunk(self, centre: np.ndarray, factor: float) -> "OrbitType":
+        """The type whose box keeps its point in the cell as scaled about `centre`."""
+        matrix = self.matrix.astype(float)
+        fixed = (np.linalg.pinv(matrix[:, :-1]) @ (centre - matrix[:, -1])).tolist()
+        return replace(
+            self, box=lambda *u: [c + factor * (p - c) for p, c in zip(self.box(*u), fixed)]
+        )
 
     def unbox(self, params: np.ndarray) -> np.ndarray:
         """The box coordinates of parameters, both (orbits, nparams)."""
@@ -79,8 +90,10 @@ class Cell:
     collapsed_by: tuple[tuple[int, ...], ...]
     apex: int
     orbit_types: tuple[OrbitType, ...]  # in the paper's order, which ends with the general one
+    symmetry: str = FULL  # the name of the group; `rules.groups` makes the cells that have less
+    conjugate: int = 0  # which of the groups of that name
 
-    def __reduce__(self) -> tuple[Callable[[str], "Cell"], tuple[str]]:
+    def __reduce__(self) -> tuple[Any, ...]:
         return get_cell, (self.shape,)
 
     @cached_property
@@ -358,7 +371,7 @@ def get_cell(shape: str) -> Cell:
 def searchable_cell(shape: str) -> Cell:
     """Like `get_cell`, but refuses the line, where the best rules are known."""
     cell = get_cell(shape)
-    if cell is LINE:
+    if cell.dim == 1:
         raise InputError(
             "There is nothing to search for on a line, where Gauss rules have the fewest points. "
             "Get one with: torchquad-sym get -s line -q DEGREE"

@@ -9,7 +9,6 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.digits import NOISE, precision, resolution
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE
-from torchquad_sym.rules.orbits import expand
 from torchquad_sym.rules.polynomials import decimal_work, highest_degree, moments, one_side
 from torchquad_sym.rules.rule import Rule, nearest_orbits
 from torchquad_sym.rules.spaces import TOTAL, SpaceKind
@@ -123,13 +122,13 @@ def _precise_errors(cell: Cell, rule: Rule, top: int, space: SpaceKind) -> list[
     second, so float64 gives its share to 16 digits, by a complex step.
     """
     table, fit = np.array(rule.rows, dtype=object), nearest_orbits(rule)
-    if fit is None or fit[1].max() > FLOAT_FLOOR:
+    if fit is None or fit.misses.max() > FLOAT_FLOOR:
         _check_work(cell, rule, top, decimal_work(cell, top, rule.points))
         found = moments(cell, top, table[:, :-1], table[:, -1], (), space)
         errors = found.errors
     else:
-        symmetric = expand(cell, fit[0].orbits)[fit[0].places]
-        floats, unit = symmetric.astype(float), fit[1].max() or Decimal(1)
+        cell, symmetric = fit.cell, fit.table()
+        floats, unit = symmetric.astype(float), fit.misses.max() or Decimal(1)
         kept, counts = one_side(cell, floats[:, :-1])
         _check_work(cell, rule, top, decimal_work(cell, top, floats[kept, :-1], cell.even_axes))
         stepped = floats + 1e-30j * ((table - symmetric) / unit).astype(float)

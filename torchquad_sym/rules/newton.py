@@ -15,7 +15,8 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, Formula, affine_matrix
 from torchquad_sym.rules.facets import facet_cell, facet_coordinates
-from torchquad_sym.rules.orbits import DENOMINATOR, Recovery, expansion
+from torchquad_sym.rules.fitting import Fit
+from torchquad_sym.rules.orbits import DENOMINATOR, expansion
 from torchquad_sym.rules.polynomials import blocks, moments, one_side
 from torchquad_sym.rules.spaces import SpaceKind
 
@@ -32,24 +33,23 @@ class Unknowns:
     Row r of the rule belongs to orbit `owners[r]`, and lies at `maps[r] @ (*parameters, 1)`.
     """
 
-    def __init__(self, cell: Cell, table: np.ndarray, recovery: Recovery | None) -> None:
-        self.cell, self.symmetric = cell, recovery is not None
+    def __init__(self, cell: Cell, table: np.ndarray, fit: Fit | None) -> None:
+        self.cell, self.symmetric = fit.cell if fit else cell, fit is not None
         maps = np.zeros((len(table), cell.dim, cell.dim + 1), dtype=int)
-        if recovery is None:
+        if fit is None:
             maps[:] = DENOMINATOR * np.eye(cell.dim, cell.dim + 1, dtype=int)
             self.owners = np.arange(len(table))
             self.values = np.column_stack([table, 0 * table[:, -1]])
         else:
-            sizes = cell.sizes[[orbit.kind for orbit in recovery.orbits]]
+            sizes = fit.cell.sizes[[orbit.kind for orbit in fit.orbits]]
             self.values = np.full((len(sizes), cell.dim + 2), Decimal(0))
             for row, block, orbit in zip(
-                self.values, np.split(maps, np.cumsum(sizes)[:-1]), recovery.orbits
+                self.values, np.split(maps, np.cumsum(sizes)[:-1]), fit.orbits
             ):
-                count, matrices = len(orbit.params), expansion(cell, orbit.kind)
+                count, matrices = len(orbit.params), expansion(fit.cell, orbit.kind)
                 block[..., :count], block[..., -1] = matrices[..., :-1], matrices[..., -1]
                 row[:count], row[WEIGHT] = orbit.params, orbit.weight
-            maps = maps[recovery.places]
-            self.owners = np.repeat(np.arange(len(sizes)), sizes)[recovery.places]
+            maps, self.owners = maps[fit.places], fit.owners
         self.maps = maps.astype(object) / Decimal(DENOMINATOR)
 
     def points(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:

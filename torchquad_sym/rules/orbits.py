@@ -90,7 +90,7 @@ def canonical_order(kinds: np.ndarray, params: np.ndarray) -> np.ndarray:
 
 
 def fold(cell: Cell, points: np.ndarray) -> np.ndarray:
-    """The image of each of (n, dim) points in one fixed chamber between the mirrors."""
+    """The image of each of (n, dim) points that lies furthest in one fixed direction."""
     images = cell.images(points)
     height = images @ np.array([1.0, 0.61803, 0.27183][: cell.dim])
     return images[np.arange(len(points)), height.argmax(1)]

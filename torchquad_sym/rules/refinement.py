@@ -9,14 +9,15 @@ import numpy as np
 
 from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.rules import newton
-from torchquad_sym.rules.cells import LINE, Cell, get_cell
+from torchquad_sym.rules.cells import FULL, LINE, Cell, get_cell
 from torchquad_sym.rules.digits import noise, precision, round_row
 from torchquad_sym.rules.exactness import apparent_degree, float_errors, measure
 from torchquad_sym.rules.facets import facet_coordinates, facet_rules, family_nodes
+from torchquad_sym.rules.fitting import Fit
+from torchquad_sym.rules.groups import ANY, includes
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE, check_digits
-from torchquad_sym.rules.orbits import Recovery, expand
 from torchquad_sym.rules.pins import check_pins, match_pins, meant, rounding
-from torchquad_sym.rules.rule import Rule, facet_nodes, from_rows, nearest_orbits
+from torchquad_sym.rules.rule import Rule, facet_nodes, from_rows, group_of, nearest_orbits
 from torchquad_sym.rules.spaces import facet_degree
 from torchquad_sym.rules.spec import Spec
 from torchquad_sym.rules.structure import refine_product
@@ -46,23 +47,29 @@ def refine(
     space: str | None = None,
     facets: str | None = None,
     pin: Any = None,
+    symmetry: str | None = None,
 ) -> Rule:
     """The nearest exact rule, correct to `digits` digits, with its rows in the same order.
 
     `degree` defaults to the rule's claim, or else to the degree that it appears to have. `space`,
-    `facets` and `pin` are those of `verify`, for a table that does not state them itself.
+    `facets`, `pin` and `symmetry` are those of `verify`, for a table that does not state them
+    itself. With the symmetry "any", the result claims whichever group the table has.
 
     A product stays a product, points on the boundary stay on it, and pinned nodes stay where they
-    are. A symmetric rule, or one that a mistyped digit keeps from being so, comes back exactly
-    symmetric. Raises `ConvergenceError` if there is no exact rule nearby, or if it has a negative
+    are. A rule that has its group, or would but for a mistyped digit, comes back with exactly that
+    symmetry. Raises `ConvergenceError` if there is no exact rule nearby, or if it has a negative
     weight or a point on or past the boundary where `rule` had none.
     """
-    spec = check_rule(rule).spec.asking(degree=degree, space=space, facets=facets, pin=pin)
+    spec = check_rule(rule).spec.asking(
+        degree=degree, space=space, facets=facets, pin=pin, symmetry=symmetry
+    )
     return refine_to(rule, spec, check_digits(digits))
 
 
 def refine_to(rule: Rule, spec: Spec, digits: int) -> Rule:
-    cell = spec.cell
+    cell = get_cell(spec.shape)
+    if spec.symmetry == ANY:
+        spec = replace(spec, symmetry=group_of(rule))
     if spec.space.is_users:
         raise InputError(
             "A rule for a user's own functions cannot be refined: they are known in float64 only. "
@@ -93,7 +100,7 @@ def refine_to(rule: Rule, spec: Spec, digits: int) -> Rule:
         )
 
     refined = rounded(checked_digits)
-    _check_result(rule, refined, symmetric)
+    _check_result(rule, refined, symmetric or spec.symmetry != FULL)
     return refined if digits == checked_digits else rounded(digits)
 
 
@@ -122,32 +129,40 @@ def _check_result(rule: Rule, refined: Rule, symmetric: bool) -> None:
         raise ConvergenceError(f"The nearest exact rule fails its check: {'; '.join(faults)}.")
 
 
-def _symmetry(rule: Rule, task: _Task) -> Recovery | None:
-    """The orbits of a rule, unless it has none or is exact without them."""
-    fit = nearest_orbits(rule)
+def _symmetry(rule: Rule, task: _Task) -> Fit | None:
+    """The orbits to keep: those of the claimed group, or of a larger one that the rule has.
+
+    A bare table claims full symmetry, but it may have no orbits, or be exact without them.
+    """
+    claimed = task.spec.symmetry
+    if claimed != FULL:
+        group = group_of(rule)
+        if fit := nearest_orbits(rule, group if includes(rule.shape, group, claimed) else claimed):
+            return fit
+        raise InputError(
+            f"The rule lacks the symmetry {claimed}. The group that it has is {group}."
+        )
+    fit = nearest_orbits(rule, FULL)
     if fit is None:
         return None
-    apart = fit[1].max() > max(1000 * float(noise(rule)), 1e-9)
-    return (
-        None
-        if apart and measure(rule, 0, task.spec.space).reached >= max(task.degree, 2)
-        else fit[0]
-    )
+    apart = fit.misses.max() > max(1000 * float(noise(rule)), 1e-9)
+    if apart and measure(rule, 0, task.spec.space).reached >= max(task.degree, 2):
+        return None
+    return fit
 
 
 def _solve(rule: Rule, task: _Task) -> tuple[np.ndarray, bool]:
     """Exact rows of `x y [z] weight facet_weight`, and whether they are symmetric."""
-    cell, recovery = get_cell(rule.shape), _symmetry(rule, task)
-    table = np.array(rule.rows, dtype=object)
-    if recovery is not None:  # the rest of its orbit outvotes a mistyped number
-        table = expand(cell, recovery.orbits)[recovery.places]
+    cell, fit = get_cell(rule.shape), _symmetry(rule, task)
+    # The rest of its orbit outvotes a mistyped number.
+    table = fit.table() if fit else np.array(rule.rows, dtype=object)
     facet_weights = rule.exact_facet_weights if task.spec.facets else None
     mended = from_rows(
         cell, table, digits=rule.digits, facets=task.spec.facets, facet_weights=facet_weights
     )
     if (exact := _as_product(mended, task)) is None:
-        exact = _by_newton(mended, recovery, task)
-    return exact, recovery is not None
+        exact = _by_newton(mended, fit, task)
+    return exact, fit is not None
 
 
 def _as_product(rule: Rule, task: _Task) -> np.ndarray | None:
@@ -188,7 +203,7 @@ def _stays(rule: Rule, exact: np.ndarray, task: _Task) -> bool:
     return bool((np.abs(np.concatenate(gaps)) <= max(noise(rule), Decimal("1e-14"))).all())
 
 
-def _by_newton(rule: Rule, recovery: Recovery | None, task: _Task) -> np.ndarray:
+def _by_newton(rule: Rule, fit: Fit | None, task: _Task) -> np.ndarray:
     """The exact rows that Newton's method reaches while it holds what must not move.
 
     A pinned node or a point near the boundary is known only to the rule's digits, so holding it
@@ -204,7 +219,7 @@ def _by_newton(rule: Rule, recovery: Recovery | None, task: _Task) -> np.ndarray
     attempts = [boundary + nodes + pins, boundary + pins, boundary, []]
     attempts = [required + pins, required] if task.spec.facets else attempts
     for holds in {len(holds): holds for holds in attempts}.values():
-        unknowns = newton.Unknowns(cell, table, recovery)
+        unknowns = newton.Unknowns(cell, table, fit)
         for hold in holds:
             unknowns.hold(*hold)
         parts = [newton.volume_equations(unknowns, task.degree, task.spec.space)]

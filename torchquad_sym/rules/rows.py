@@ -10,7 +10,6 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.conventions import UNIT_AXES, Frame, get_frame
 from torchquad_sym.rules.digits import precision, slack
-from torchquad_sym.rules.orbits import fold
 from torchquad_sym.rules.rule import Rule, details_of, from_rows, nearest_orbits
 
 LONGEST_QUOTE = 200
@@ -117,43 +116,43 @@ def largest_change(old: Rule, new: Rule) -> Change | None:
     return change if change.point_rows or change.weight_rows else None
 
 
-def _pair_nearest(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each of (n, k) points the index of its own one of `second`, the nearest pairs first."""
-    distances = np.linalg.norm(first[:, None] - second, axis=-1)
-    partners, taken = np.full(len(first), -1), np.zeros(len(second), dtype=bool)
+def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(first[:, None] - second, axis=-1)
+
+
+def _pair_nearest(distances: np.ndarray) -> np.ndarray:
+    """For each row of a square matrix of distances its own column, the nearest pairs first."""
+    partners, taken = np.full(len(distances), -1), np.zeros(len(distances), dtype=bool)
     for i, j in zip(*np.unravel_index(np.argsort(distances, axis=None), distances.shape)):
         if partners[i] < 0 and not taken[j]:
             partners[i], taken[j] = j, True
     return partners
 
 
-def _orbit_rows(rule: Rule) -> list[tuple[int, np.ndarray]]:
-    """The type and the rows of each orbit of a nearly symmetric rule."""
-    if (fit := nearest_orbits(rule)) is None:
-        raise InputError("The rule's points do not fall into orbits.")
-    kinds = [orbit.kind for orbit in fit[0].orbits]
-    ends = np.cumsum(get_cell(rule.shape).sizes[kinds])
-    return list(zip(kinds, np.split(np.argsort(fit[0].places), ends[:-1])))
-
-
 def in_order_of(moved: Rule, original: Rule) -> Rule:
-    """`moved` with its rows in the order of the symmetric rule whose orbits were moved to make it.
+    """`moved` with its rows in the order of the rule whose orbits were moved to make it.
 
     Each orbit is paired with the nearest of its type, and each point with its nearest image.
     """
-    cell, before, after = get_cell(moved.shape), original.points, moved.points
-    old, new = _orbit_rows(original), _orbit_rows(moved)
-    if [kind for kind, _ in old] != [kind for kind, _ in new]:
+    old, new = nearest_orbits(original, moved.symmetry), nearest_orbits(moved)
+    if not old or not new or old.cell is not new.cell:
+        raise InputError("The points of the two rules do not fall into orbits of one group.")
+    kinds = np.array([orbit.kind for orbit in old.orbits])
+    if kinds.tolist() != [orbit.kind for orbit in new.orbits]:
         raise InputError("The two rules do not have the same types of orbits.")
-    centres = [
-        np.column_stack([fold(cell, points[[r[0] for _, r in orbits]]), [9 * k for k, _ in orbits]])
-        for points, orbits in ((before, old), (after, new))  # no two points are 9 apart
-    ]
-    order = np.zeros(moved.npts, dtype=int)
-    for (_, rows), partner in zip(old, _pair_nearest(*centres)):
-        images = new[partner][1]
-        order[rows] = images[_pair_nearest(before[rows], after[images])]
+    before, after, order = original.points, moved.points, np.zeros(moved.npts, dtype=int)
+    old_rows, new_rows = (
+        [np.flatnonzero(owners == k) for k in range(len(kinds))]
+        for owners in (old.owners, new.owners)
+    )
+    firsts = before[[rows[0] for rows in old_rows]]
+    gaps = np.transpose([_distances(firsts, after[rows]).min(1) for rows in new_rows])
+    for rows, partner in zip(
+        old_rows, _pair_nearest(np.where(kinds[:, None] == kinds, gaps, np.inf))
+    ):
+        images = new_rows[partner]
+        order[rows] = images[_pair_nearest(_distances(before[rows], after[images]))]
     details = details_of(moved) | {"pinned": np.argsort(order)[list(moved.pinned)], "source": None}
     if moved.exact_facet_weights is not None:
         details["facet_weights"] = [moved.exact_facet_weights[row] for row in order]
-    return from_rows(cell, [moved.rows[row] for row in order], **details)
+    return from_rows(old.cell, [moved.rows[row] for row in order], **details)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.cells import FULL, Cell, get_cell
 from torchquad_sym.rules.conventions import get_convention, get_frame
 from torchquad_sym.rules.digits import (
     as_array,
@@ -20,13 +20,15 @@ from torchquad_sym.rules.digits import (
     round_row,
     slack,
 )
+from torchquad_sym.rules.fitting import Fit, fit_orbits, possible_groups
+from torchquad_sym.rules.groups import NONE
 from torchquad_sym.rules.limits import (
     DOUBLE_DIGITS,
     MAX_ROWS,
     check_digits,
     whole,
 )
-from torchquad_sym.rules.orbits import Orbit, Recovery, canonical_order, expand, recover
+from torchquad_sym.rules.orbits import Orbit, canonical_order, expand
 from torchquad_sym.rules.pins import Pins
 from torchquad_sym.rules.spec import Claimant, specify
 
@@ -58,7 +60,7 @@ class Rule(Claimant):
     "weighted" rule has in its weights. `facets` claims that the points on each facet carry a rule
     of their own, on "gauss", "lobatto" or "free" nodes. `facet_weights` is (npts,): each point's
     weight on a facet that it lies on, and 0 inside. `pinned` lists the rows, counted from 0, whose
-    points refining must not move.
+    points refining must not move. `symmetry` claims a group of the cell's symmetries by its name.
 
     >>> rule = Rule("quad", [[0, 0]], [4], degree=1)
     >>> rule.npts, rule.decomposition
@@ -83,6 +85,7 @@ class Rule(Claimant):
         facets: str | None = None,
         facet_weights: Any = None,
         pinned: Iterable[int] = (),
+        symmetry: str = FULL,
         source: Source | None = None,
     ) -> None:
         cell = get_cell(shape)
@@ -93,7 +96,7 @@ class Rule(Claimant):
                 f"shape (npts,), not {points.shape} and {weights.shape}."
             )
         whole("number of points in a rule", len(weights), 1, MAX_ROWS)
-        self.spec = specify(shape, degree, space=space, facets=facets).without_functions()
+        self.spec = specify(shape, degree, space=space, facets=facets, symmetry=symmetry).as_claim()
         self.rows = tuple((*map(as_decimal, x), as_decimal(w)) for x, w in zip(points, weights))
         if digits is None:
             doubles = points.dtype == weights.dtype == np.float64
@@ -194,27 +197,22 @@ class Rule(Claimant):
 
     @cached_property
     def orbits(self) -> tuple[Orbit, ...] | None:
-        """The orbits in canonical order, or None unless the rule is symmetric to its digits."""
-        fit = nearest_orbits(self)
-        return fit[0].orbits if fit and fit[1].max() <= noise(self, self.npts / 10) else None
+        """The orbits in canonical order, or None unless it is fully symmetric to its digits."""
+        fit = exact_orbits(self, FULL)
+        return fit.orbits if fit else None
 
     @property
     def decomposition(self) -> tuple[int, ...] | None:
-        """How many orbits there are of each type, in the paper's order; None if not symmetric."""
+        """How many orbits there are of each type, in the paper's order, if it has `orbits`."""
         if self.orbits is None:
             return None
         kinds = [orbit.kind for orbit in self.orbits]
         return tuple(map(kinds.count, range(len(get_cell(self.shape).orbit_types))))
 
     @cached_property
-    def _nearest_orbits(self) -> tuple[Recovery, np.ndarray] | None:
-        cell, table = get_cell(self.shape), np.array(self.rows, dtype=object)
-        finest = max(float(slack(self)), 1e-12)
-        with precision(self.digits):
-            for tolerance in [finest, *(t for t in (1e-9, 1e-6, 1e-4, 3e-3, 3e-2) if t > finest)]:
-                if found := recover(cell, table, tolerance):
-                    return found, np.abs(expand(cell, found.orbits)[found.places] - table).max(1)
-        return None
+    def _fits(self) -> dict[str, Fit | None]:
+        """What `nearest_orbits` has found, by group."""
+        return {}
 
     @cached_property
     def _floats(self) -> np.ndarray:
@@ -238,7 +236,8 @@ def from_orbits(
 ) -> Rule:
     """Expand orbits exactly, in the order given, and round once to `digits`.
 
-    `facet_weights` has one value for each orbit, and `pinned` holds indices of orbits.
+    `facet_weights` has one value for each orbit, and `pinned` holds indices of orbits. The rule
+    claims the group of `cell`.
     """
     with precision(digits):
         rows = [round_row(row, digits) for row in expand(cell, orbits)]
@@ -247,6 +246,7 @@ def from_orbits(
         rounded = [round_row([as_decimal(weight)], digits)[0] for weight in facet_weights]
         details["facet_weights"] = [rounded[owner] or Decimal(0) for owner in owners]
     pinned_rows = np.flatnonzero(np.isin(owners, list(pinned)))
+    details["symmetry"] = cell.symmetry
     return from_rows(cell, rows, digits=digits, pinned=pinned_rows, **details)
 
 
@@ -306,6 +306,25 @@ def facet_nodes(rule: Rule) -> list[np.ndarray]:
     return [np.flatnonzero(row <= max(float(boundary_width(rule)), 1e-14)) for row in distances]
 
 
-def nearest_orbits(rule: Rule) -> tuple[Recovery, np.ndarray] | None:
-    """Orbits close to a rule, and by how much each row misses them, as (npts,) Decimals."""
-    return rule._nearest_orbits
+def nearest_orbits(rule: Rule, symmetry: str | None = None) -> Fit | None:
+    """Orbits close to a rule, under a group or else the one that it claims."""
+    symmetry = symmetry or rule.symmetry
+    if symmetry not in rule._fits:
+        table, finest = np.array(rule.rows, dtype=object), max(float(slack(rule)), 1e-12)
+        with precision(rule.digits):
+            rule._fits[symmetry] = fit_orbits(rule.shape, symmetry, table, finest)
+    return rule._fits[symmetry]
+
+
+def exact_orbits(rule: Rule, symmetry: str | None = None) -> Fit | None:
+    """Those orbits, if the rule has them to its digits."""
+    fit = nearest_orbits(rule, symmetry)
+    return fit if fit and fit.misses.max() <= noise(rule, rule.npts / 10) else None
+
+
+def group_of(rule: Rule) -> str:
+    """The name of the largest group that a rule has to its digits, whatever it claims."""
+    if rule.symmetry == FULL and exact_orbits(rule):
+        return FULL
+    possible = possible_groups(rule.shape, rule._floats, float(noise(rule, rule.npts / 10)))
+    return next((name for name in possible if name == NONE or exact_orbits(rule, name)), NONE)

@@ -34,7 +34,7 @@ class CustomSpace(Protocol):
     def error(self, shape: str, points: np.ndarray, weights: np.ndarray, degree: int) -> float:
         """The largest relative error of a float64 rule on the functions.
 
-        It takes in the symmetric polynomials of `degree`, unless that is -1.
+        It takes in the polynomials of `degree`, unless that is -1.
         """
 
 

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torchquad_sym.errors import InputError
 from torchquad_sym.rules.boundary import check_orbits
-from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.cells import FULL, Cell, get_cell
+from torchquad_sym.rules.groups import ANY, NONE, check_symmetry, with_group
 from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.pins import Pins, as_pins
 from torchquad_sym.rules.spaces import TOTAL, SpaceKind, check_facets, check_space, facet_degree
@@ -17,6 +19,7 @@ CHECKS: dict[str, Callable[[Cell, Any], Any]] = {
     "facets": check_facets,
     "pin": as_pins,
     "orbits": check_orbits,
+    "symmetry": check_symmetry,
 }
 
 
@@ -30,6 +33,14 @@ class Spec:
     facets: str | None = None  # the family of nodes of the rule on each facet
     pin: Pins | None = None  # nodes that the rule contains, with their images
     orbits: tuple[tuple[str, int], ...] = ()  # those on the boundary, by name and count
+    symmetry: str = FULL  # the name of a group that the rule has at least, or "any"
+
+    def __post_init__(self) -> None:
+        if self.symmetry != FULL and (self.facets or self.pin or self.orbits):
+            raise InputError(
+                "Rules with facet nodes, pinned nodes or orbits on the boundary are fully "
+                f"symmetric, so they do not go with the symmetry {self.symmetry}."
+            )
 
     def asking(self, **arguments: Any) -> "Spec":
         """With these requirements in place of its own. One that is None stays as it is."""
@@ -37,13 +48,15 @@ class Spec:
         cell = get_cell(self.shape)
         return replace(self, **{name: CHECKS[name](cell, value) for name, value in given.items()})
 
-    def without_functions(self) -> "Spec":
-        """As a rule claims it: a user's code is no part of a rule."""
-        return replace(self, space=replace(self.space, functions=None))
+    def as_claim(self) -> "Spec":
+        """As a rule claims it: without a user's code, and with a definite group."""
+        symmetry = NONE if self.symmetry == ANY else self.symmetry
+        return replace(self, space=replace(self.space, functions=None), symmetry=symmetry)
 
     @property
     def cell(self) -> Cell:
-        return get_cell(self.shape)
+        """With the group that is asked for."""
+        return with_group(self.shape, self.symmetry)
 
     @property
     def facet_degree(self) -> int | None:
@@ -54,7 +67,12 @@ class Spec:
     @property
     def keywords(self) -> dict[str, Any]:
         """The arguments with which a `Rule` claims it. A rule gives its pins by their rows."""
-        return {"degree": self.degree, "space": self.space.name, "facets": self.facets}
+        return {
+            "degree": self.degree,
+            "space": self.space.name,
+            "facets": self.facets,
+            "symmetry": self.symmetry,
+        }
 
     @property
     def extras(self) -> dict[str, str]:
@@ -64,8 +82,8 @@ class Spec:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it asks for a total degree and no more."""
-        return self == Spec(self.shape, self.degree)
+        """Whether it asks for a total degree and a symmetry, and no more."""
+        return self == Spec(self.shape, self.degree, symmetry=self.symmetry)
 
     def as_arguments(self) -> str:
         """The `extras` as they follow other arguments in a call."""
@@ -96,6 +114,10 @@ class Claimant:
     @property
     def facet_family(self) -> str | None:
         return self.spec.facets
+
+    @property
+    def symmetry(self) -> str:
+        return self.spec.symmetry
 
     @staticmethod
     def with_spec(state: dict[str, Any]) -> dict[str, Any]:

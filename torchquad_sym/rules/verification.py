@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.cells import FULL, get_cell
 from torchquad_sym.rules.conventions import UNIT_AXES
 from torchquad_sym.rules.digits import boundary_width, precision, slack
 from torchquad_sym.rules.exactness import Exactness, measure
 from torchquad_sym.rules.exactness import apparent_degree as apparent_degree
 from torchquad_sym.rules.facets import check_facet_rules
+from torchquad_sym.rules.fitting import Fit
+from torchquad_sym.rules.groups import NONE, includes
 from torchquad_sym.rules.limits import EXACT_BELOW
-from torchquad_sym.rules.orbits import clusters, expand, expansion
+from torchquad_sym.rules.orbits import clusters, expansion
 from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.rows import differences, float_text, name_point
-from torchquad_sym.rules.rule import Rule, nearest_orbits
+from torchquad_sym.rules.rule import Rule, exact_orbits, group_of, nearest_orbits
 from torchquad_sym.rules.spaces import ELEMENT, CustomSpace
 from torchquad_sym.rules.spec import Spec
 
@@ -37,7 +39,8 @@ class Report:
     `degree` is the total degree, and -1 if even constants are missed. `errors[d]` is the norm of
     the rule's error on the orthonormal polynomials of degree d, up to one degree past that reached
     or claimed. `element_degree` is the degree on the element's own space. Where measuring stopped
-    before the rule missed a degree, the matching `at_least` field is true.
+    before the rule missed a degree, the matching `at_least` field is true. `symmetry` names the
+    largest group that the rule has, and `symmetric` and `decomposition` are about the full one.
     """
 
     shape: str
@@ -64,6 +67,7 @@ class Report:
     facet_nodes: tuple[tuple[int, ...], ...] = ()  # for each facet, rows counted from 0
     facet_weights: tuple[tuple[float, ...], ...] = ()  # the rule's own, or those solved for
     pinned: tuple[int, ...] = ()  # the rows that are pinned nodes or their images
+    symmetry: str = FULL
 
     def __bool__(self) -> bool:
         return not self.faults
@@ -76,6 +80,7 @@ def verify(
     space: str | CustomSpace | None = None,
     facets: str | None = None,
     pin: Any = None,
+    symmetry: str | None = None,
     allow_negative: bool = False,
     allow_boundary: bool = False,
     allow_asymmetric: bool = False,
@@ -83,15 +88,19 @@ def verify(
     """Measure a rule's degree, weights, margin and symmetry, at the precision of its digits.
 
     It is a fault to miss `degree` on `space`, which is "total", "element" or a `Space`, or not to
-    be positive, strictly interior and symmetric. Nothing allows a point outside the cell. If the
-    `Space` has a weight, `degree` is that of the polynomials integrated against it.
+    be positive and strictly interior, or to lack the group that `symmetry` names. Nothing allows
+    a point outside the cell. If the `Space` has a weight, `degree` is that of the polynomials
+    integrated against it.
 
     With `facets`, the points on each facet must carry a positive rule on "gauss", "lobatto" or
     "free" nodes, whose weights are solved for if the rule has none. With `pin`, points (n, dim) on
     the paper's cell, the rule must contain them and their images. Facet nodes and pinned nodes may
-    lie on the boundary. `degree`, `space` and `facets` default to the rule's own claims.
+    lie on the boundary. What is not given defaults to the rule's own claim, and a bare table
+    claims full symmetry.
     """
-    spec = check_rule(rule).spec.asking(degree=degree, space=space, facets=facets, pin=pin)
+    spec = check_rule(rule).spec.asking(
+        degree=degree, space=space, facets=facets, pin=pin, symmetry=symmetry
+    )
     return verify_against(rule, spec, allow_negative, allow_boundary, allow_asymmetric)
 
 
@@ -103,6 +112,7 @@ def verify_against(
     allow_asymmetric: bool = False,
 ) -> Report:
     cell, claimed, functions = spec.cell, spec.degree, spec.space.functions
+    group = group_of(rule)
     total = element = measure(rule, claimed or 0)
     if not cell.is_simplex:
         element = measure(rule, claimed or 0 if spec.space.is_element else 0, ELEMENT)
@@ -119,8 +129,6 @@ def verify_against(
                 f"not exact on the functions{besides}: the largest relative error is {error:.1e}, "
                 f"and {functions.tolerance:.1e} passes"
             )
-        if weighted_degree >= 0 and rule.orbits is None:
-            warnings.append("weighted degree not checked in full: that needs a symmetric rule")
     elif spec.space.is_users or rule.spec.space.is_users:
         warnings.append(UNCHECKED)
     if spec.facets:
@@ -142,10 +150,10 @@ def verify_against(
             faults += _weight_faults(rule, table[:, -1])
         may_touch = range(rule.npts) if allow_boundary or spec.facets else {*pinned, *rule.pinned}
         faults += _place_faults(rule, margins, may_touch)
-        if rule.orbits is not None:
-            warnings += _uneven_digits(cell, rule, table)
-        elif not allow_asymmetric:
-            faults.append(_asymmetry(cell, rule))
+        if group != NONE and (fit := exact_orbits(rule, group)):
+            warnings += _uneven_digits(rule, fit)
+        if not (allow_asymmetric or includes(rule.shape, group, spec.symmetry)):
+            faults.append(_asymmetry(rule, spec.symmetry, group))
         margin = 0.0 if abs(margins.min()) <= boundary_width(rule) else float(margins.min())
     return Report(
         shape=rule.shape,
@@ -153,8 +161,8 @@ def verify_against(
         npts=rule.npts,
         positive=bool(table[:, -1].min() > 0),
         interior=margin > 0,
-        symmetric=rule.orbits is not None,
-        decomposition=rule.decomposition,
+        symmetric=group == FULL,
+        decomposition=rule.decomposition if group == FULL else None,
         digits=rule.digits,
         errors=tuple(total.errors[: max(total.reached, total.apparent, claimed or 0) + 2]),
         truncation=float(np.linalg.norm(np.array(total.errors[: total.reached + 2], dtype=float))),
@@ -168,6 +176,7 @@ def verify_against(
         element_degree_at_least=element.at_least,
         facets=spec.facets,
         pinned=tuple(pinned),
+        symmetry=group,
         **more,
     )
 
@@ -270,33 +279,30 @@ def _place_faults(rule: Rule, margins: np.ndarray, may_touch: Collection[int]) -
     return faults
 
 
-def _odd_one_out(cell: Cell, rule: Rule, among: Any = slice(None)) -> str:
+def _odd_one_out(rule: Rule, fit: Fit, among: Any = slice(None)) -> str:
     """Which point is furthest from the symmetric rule, and how far on its file's cell."""
-    fit = nearest_orbits(rule)
-    assert fit is not None
-    gaps = differences(rule, expand(cell, fit[0].orbits)[fit[0].places]).max(1)
+    gaps = differences(rule, fit.table()).max(1)
     row = int(np.arange(rule.npts)[among][gaps[among].argmax()])
     return f"{name_point(rule, row)} differs from the rest of its orbit by {float_text(gaps[row])}"
 
 
-def _asymmetry(cell: Cell, rule: Rule) -> str:
-    if nearest_orbits(rule) is None:
-        return "not symmetric: the points do not fall into orbits"
-    return f"not symmetric: {_odd_one_out(cell, rule)}, perhaps a mistyped digit"
+def _asymmetry(rule: Rule, claimed: str, group: str) -> str:
+    fault = "not symmetric" if claimed == FULL else f"lacks the symmetry {claimed}"
+    if fit := nearest_orbits(rule, claimed):
+        return f"{fault}: {_odd_one_out(rule, fit)}, perhaps a mistyped digit"
+    return f"{fault}: the points do not fall into orbits; if that is meant, pass --symmetry {group}"
 
 
-def _uneven_digits(cell: Cell, rule: Rule, table: np.ndarray) -> list[str]:
+def _uneven_digits(rule: Rule, fit: Fit) -> list[str]:
     """The warning for a symmetric rule that is further from symmetry than rounding would leave it.
 
     Rounding keeps equal numbers equal: the weights of an orbit, and its coordinates that have the
     same formula. A slanted map from the file's cell does not, so there only weights are compared.
     """
-    fit = nearest_orbits(rule)
-    assert fit is not None
-    (orbits, places), uneven = fit[0], fit[1] > slack(rule)
+    cell, table, uneven = fit.cell, np.array(rule.rows, dtype=object), fit.misses > slack(rule)
     upright = rule.source is None or rule.source.convention in UNIT_AXES
-    rows = iter(np.argsort(places).tolist())
-    for orbit in orbits:
+    rows = iter(np.argsort(fit.places).tolist())
+    for orbit in fit.orbits:
         groups: dict[bytes, list[tuple[int, Decimal]]] = {}
         for formulas in expansion(cell, orbit.kind):
             row = next(rows)
@@ -312,5 +318,5 @@ def _uneven_digits(cell: Cell, rule: Rule, table: np.ndarray) -> list[str]:
         return []
     return [
         "noise in the last digits: numbers that should be equal differ; "
-        f"{_odd_one_out(cell, rule, uneven)}; refine the rule"
+        f"{_odd_one_out(rule, fit, uneven)}; refine the rule"
     ]

@@ -4,22 +4,26 @@ import pickle
 import secrets
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torchquad_sym.catalogue.lookup import Offer, build
-from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import Cell, searchable_cell
+from torchquad_sym.errors import InputError, SearchError
+from torchquad_sym.rules.cells import FULL, Cell, searchable_cell
+from torchquad_sym.rules.groups import ANY, includes
 from torchquad_sym.rules.limits import MAX_NPTS, check_choice, check_degree, whole
 from torchquad_sym.rules.polynomials import nodal_degree, nodal_npts
-from torchquad_sym.rules.rule import Rule, nearest_orbits, relabel
+from torchquad_sym.rules.rule import Rule, group_of, nearest_orbits, relabel
 from torchquad_sym.rules.spec import Spec, specify
 from torchquad_sym.rules.verification import check_rule
 from torchquad_sym.runs.executors import LocalWorkers
 from torchquad_sym.runs.progress import Progress, Watcher
 from torchquad_sym.runs.resources import Devices, PathLike, Resources, open_resources
 from torchquad_sym.search import decomposition as counting
-from torchquad_sym.search.design import SpaceLike, pose, wants_product
+from torchquad_sym.search.design import SpaceLike, in_each_group, pose, wants_product
 from torchquad_sym.search.problem import (
     DEFAULT_MARGIN,
     RANKINGS,
@@ -81,8 +85,10 @@ def _check_nodal(cell: Cell, npts: int) -> None:
 
 def _with_count(problem: Problem, npts: int | None, counts: Sequence[int] | None) -> Problem:
     """The problem with its number of points, which a decomposition implies."""
-    cell, types = problem.cell, problem.types
+    cell, types = problem.spec.cell, problem.types
     if counts is not None:
+        if problem.spec.symmetry == ANY:
+            raise InputError("A decomposition counts the orbits of one group. Name the symmetry.")
         if types.free[len(cell.sizes) :].any():
             raise InputError(
                 "A decomposition counts the orbits inside the cell. With free facets, give those "
@@ -93,9 +99,21 @@ def _with_count(problem: Problem, npts: int | None, counts: Sequence[int] | None
         return replace(problem, npts=int(cell.sizes @ counts) + outside, decomposition=counts)
     if npts is None:
         raise InputError("Give the number of points (-n), or use `minimize` to find the fewest.")
-    if len(types) > len(cell.sizes):
+    if len(types) > len(problem.cell.sizes):
         return replace(problem, npts=whole("number of points", npts, 1, MAX_NPTS))
     return replace(problem, npts=counting.check_npts(cell, npts))
+
+
+def _searches(problem: Problem) -> dict[Problem, np.ndarray]:
+    """The problem in each group that `find` is to try, with the decompositions for its starts."""
+    if problem.spec.symmetry != ANY:
+        return {problem: counting.to_search(problem)}
+    searches, problems = {}, in_each_group(problem)
+    for each in problems:
+        with suppress(InputError, SearchError):
+            searches[each] = counting.to_search(each)
+    lowest = min(problems, key=lambda each: each.conditions.lower_estimate)
+    return searches or {lowest: counting.to_search(lowest)}  # which says what is possible
 
 
 def find(
@@ -107,6 +125,7 @@ def find(
     facets: str | None = None,
     pin: Any = None,
     orbits: Mapping[str, int] | None = None,
+    symmetry: str = FULL,
     walltime: float = 10.0,
     count: int | None = None,
     seed: int | None = None,
@@ -137,11 +156,16 @@ def find(
     (n, dim) that the rule must contain. `orbits` gives the number of each orbit on the boundary
     by name, as in {"vertex": 1, "edge": 2}.
 
+    `symmetry` is the group that a rule must have at least: "full", "rotations", "central", "none"
+    or another of the cell's groups. "any" shares the time among all of them.
+
     Raises `SearchError` if nothing is found or the filter rules the count out. After Ctrl-C,
     `SearchInterrupted.rules` holds what was found.
     """
     cell = searchable_cell(shape)
-    spec = specify(shape, degree, space=space, facets=facets, pin=pin, orbits=orbits)
+    spec = specify(
+        shape, degree, space=space, facets=facets, pin=pin, orbits=orbits, symmetry=symmetry
+    )
     walltime, seed, batch = check_walltime(walltime), check_seed(seed), check_batch(batch)
     count = None if count is None else whole("count of rules", count, 1, MAX_COUNT)
     if wants_product(spec):
@@ -164,24 +188,28 @@ def find(
     problem = _with_count(problem, npts, decomposition)
     if rank_by == "condition":
         _check_nodal(cell, problem.npts or 0)
-    rows = counting.to_search(problem)
+    searches = _searches(problem)
     with open_resources(devices, workers, executor, store) as resources:
         from torchquad_sym.runs.plans import FindPlan
         from torchquad_sym.runs.session import FindSession
 
         check_portable(problem, resources)
-        plan = FindPlan(problem, seed, batch, count, rows)
+        plan = FindPlan(searches, seed, batch, count)
         return FindSession(plan, walltime, resources, progress).run()
 
 
-def _check_start(cell: Cell, start: Rule) -> Rule:
-    check_rule(start)
-    if start.shape != cell.shape:
-        raise InputError(f"The start is a rule on a {start.shape}, not on a {cell.shape}.")
+def _check_start(spec: Spec, start: Rule) -> Rule:
+    if check_rule(start).shape != spec.shape:
+        raise InputError(f"The start is a rule on a {start.shape}, not on a {spec.shape}.")
     whole("number of points in a start", start.npts, 1, MAX_NPTS)
-    if nearest_orbits(start) is None:
-        raise InputError("The start is not fully symmetric, so it has no orbits to move.")
-    return relabel(start, provenance={"method": "minimize", "start": "given"})
+    if not includes(spec.shape, group := group_of(start), spec.symmetry):
+        if nearest_orbits(start, spec.symmetry) is None:
+            lack = "is not fully symmetric" if spec.symmetry == FULL else f"lacks {spec.symmetry}"
+            raise InputError(
+                f"The start {lack}, so it has no orbits to move. Its symmetry is {group}."
+            )
+        group = spec.symmetry  # but for some digits
+    return relabel(start, symmetry=group, provenance={"method": "minimize", "start": "given"})
 
 
 def minimize(
@@ -192,6 +220,7 @@ def minimize(
     facets: str | None = None,
     pin: Any = None,
     orbits: Mapping[str, int] | None = None,
+    symmetry: str = FULL,
     walltime: float = 30.0,
     target: int | None = None,
     start: Rule | None = None,
@@ -215,11 +244,13 @@ def minimize(
     rule. `SearchError` is raised if it is too short for another kind of rule, if no worker came,
     or if every batch failed.
     """
-    cell = searchable_cell(shape)
-    spec = specify(shape, degree, space=space, facets=facets, pin=pin, orbits=orbits)
+    searchable_cell(shape)
+    spec = specify(
+        shape, degree, space=space, facets=facets, pin=pin, orbits=orbits, symmetry=symmetry
+    )
     walltime, seed, batch = check_walltime(walltime), check_seed(seed), check_batch(batch)
     target = None if target is None else whole("target", target, 1)
-    seeds = [] if start is None else [_check_start(cell, start)]
+    seeds = [] if start is None else [_check_start(spec, start)]
     if wants_product(spec):
         return element_product(spec, progress)
     problem = pose(spec, allow_boundary=bool(allow_boundary), margin=check_margin(margin))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchquad_sym.rules.rule import Rule
+from torchquad_sym.runs.lanes import Lane
 from torchquad_sym.runs.plans import Plan
 from torchquad_sym.search.finishing import judge
 from torchquad_sym.search.island import Island, Pool
@@ -16,6 +17,7 @@ from torchquad_sym.storage.store import Store
 INTERVAL = 3.0  # seconds between checkpoints, which is the most work that a kill can cost
 OVERHEAD = 0.01  # or as rarely as it takes to keep their share of the time to this
 MOST_ISLANDS = 32  # saved of those under way, and of the archive: a GPU has hundreds
+FEWEST_ISLANDS = 3  # however many groups share that number
 RULE_RESIDUAL = 1e-9  # in a store, a smaller one marks a rule
 
 
@@ -34,9 +36,9 @@ def _encode(island: Island) -> dict[str, Any]:
     return counters | {"members": members}
 
 
-def _encode_best(islands: list[Island]) -> list[dict[str, Any]]:
+def _encode_best(islands: list[Island], most: int) -> list[dict[str, Any]]:
     best_first = sorted((island for island in islands if island.best < inf), key=lambda i: i.best)
-    return [_encode(island) for island in best_first[:MOST_ISLANDS]]
+    return [_encode(island) for island in best_first[:most]]
 
 
 def _decode(problem: Problem, data: dict[str, Any]) -> Island:
@@ -66,26 +68,49 @@ def _decode(problem: Problem, data: dict[str, Any]) -> Island:
     )
 
 
+def _state(lane: Lane, most_islands: int) -> dict[str, Any]:
+    scheduler = lane.scheduler
+    return {
+        "opened": scheduler.opened,
+        "credit": scheduler.credit,
+        "effort": lane.effort,
+        "reached": scheduler.reached if scheduler.reached < inf else None,
+        "active": _encode_best(scheduler.active, most_islands),
+        "shelf": _encode_best(scheduler.archive, most_islands),
+    }
+
+
+def _restore(lane: Lane, state: dict[str, Any]) -> None:
+    scheduler = lane.scheduler
+    scheduler.opened, scheduler.credit = (int(state.get(key, 0)) for key in ("opened", "credit"))
+    lane.effort, scheduler.reached = (
+        float(state.get("effort", 0)),
+        float(state.get("reached") or inf),
+    )
+    scheduler.waiting = [_decode(lane.problem, data) for data in state.get("active", [])][::-1]
+    scheduler.archive = [_decode(lane.problem, data) for data in state.get("shelf", [])]
+
+
 class Checkpoint:
     """Ties a plan to its search in a store. Making one restores whatever the store holds."""
 
     def __init__(self, store: Store, plan: Plan) -> None:
-        self.store, self.plan, problem = store, plan, plan.problem
-        self.search = store.open_search(problem.key(), plan.conditions.lower_estimate)
+        self.store, self.plan, problem, first = store, plan, plan.problem, plan.lanes[0]
+        self.search = store.open_search(problem.key(), plan.lower_estimate)
         for rule in store.rules(self.search.id, plan.kept):
             if ranked := judge(problem, rule):  # the file may have been edited
                 plan.offer(ranked)
         for counts, starts, residual, solved in store.tallies(self.search.id):
-            plan.tallies.count(counts, residual, solved, starts)
-        state, scheduler = store.state(self.search.id), plan.scheduler
+            first.tallies.count(counts, residual, solved, starts)
+        state = store.state(self.search.id)
         with store.guard():
             plan.starts = int(self.search.starts)
-            plan.batches, scheduler.opened, scheduler.credit = (
-                int(state.get(key, 0)) for key in ("batches", "opened", "credit")
-            )
+            plan.batches = int(state.get("batches", 0))
             self.gained = float(state.get("gained", 0))  # `seconds` at the last smaller rule
-            scheduler.waiting = [_decode(problem, data) for data in state.get("active", [])][::-1]
-            scheduler.archive = [_decode(problem, data) for data in state.get("shelf", [])]
+            for lane in plan.lanes:
+                _restore(
+                    lane, state if lane is first else state.get("groups", {}).get(lane.symmetry, {})
+                )
         self._npts = self.search.npts
         self._began = time.monotonic()
         self._due = self._began + INTERVAL / 3
@@ -112,15 +137,11 @@ class Checkpoint:
     def save(self, force: bool = False) -> None:
         if (now := time.monotonic()) < self._due and not force:
             return
-        plan, scheduler = self.plan, self.plan.scheduler
-        state = {
-            "batches": plan.batches,
-            "opened": scheduler.opened,
-            "credit": scheduler.credit,
-            "gained": self.gained,
-            "active": _encode_best(scheduler.active),
-            "shelf": _encode_best(scheduler.archive),
-        }
-        tallies = ((counts, *tally) for counts, tally in plan.tallies.items())
+        plan, (first, *others) = self.plan, self.plan.lanes
+        most = max(MOST_ISLANDS // len(plan.lanes), FEWEST_ISLANDS)
+        state = {"batches": plan.batches, "gained": self.gained, **_state(first, most)}
+        if others:
+            state["groups"] = {lane.symmetry: _state(lane, most) for lane in others}
+        tallies = ((counts, *tally) for counts, tally in first.tallies.items())
         self.store.save_state(self.search.id, self.seconds, plan.starts, state, tallies)
         self._due = now + max(INTERVAL, (time.monotonic() - now) / OVERHEAD)

@@ -153,7 +153,8 @@ class Coordinator:
 
     def leaders(self) -> tuple[Leader, ...]:
         """The decompositions still of interest that have come closest."""
-        rows = (Leader(d, *tally) for d, tally in self.plan.tallies.items() if self.plan.leading(d))
+        plan, sizes = self.plan, self.plan.front.problem.types.sizes
+        rows = (Leader(d, *row) for d, row in plan.front.tallies.items() if plan.leading(sizes @ d))
         return tuple(heapq.nsmallest(LEADERS, rows, key=lambda row: (-row.solved, row.residual)))
 
     def tell(self, event: str | None, rule: Rule | None = None) -> None:
@@ -171,7 +172,7 @@ class Coordinator:
                     npts=plan.problem.npts,
                     elapsed=self.elapsed,
                     walltime=self.walltime,
-                    lower_estimate=plan.conditions.lower_estimate,
+                    lower_estimate=plan.lower_estimate,
                     best=plan.best,
                     rules=len(plan.ranked),
                     residual=min((leader.residual for leader in self._leaders), default=inf),
@@ -183,6 +184,6 @@ class Coordinator:
                     waiting=self._waiting,
                     facets=plan.problem.spec.facets,
                     design=describe_design(plan.problem.key()),
-                    orbit_sizes=tuple(plan.problem.types.sizes.tolist()),
+                    orbit_sizes=tuple(plan.front.problem.types.sizes.tolist()),
                 )
             )

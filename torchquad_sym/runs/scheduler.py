@@ -10,16 +10,19 @@ from math import inf, log1p
 
 import numpy as np
 
+from torchquad_sym.rules.groups import includes
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.search import tuning
 from torchquad_sym.search.finishing import CPU, solution_of
 from torchquad_sym.search.island import Island
 from torchquad_sym.search.problem import Problem
+from torchquad_sym.search.workload import workload
 from torchquad_sym.solver.chart import get_chart
 from torchquad_sym.solver.conversion import Solution, from_params, representatives
 
 ARCHIVE = 6  # stalled islands that are kept, besides one for each that a worker can run
+WAITING = 8  # batches of the widest worker; more islands wait only after workers have left
 
 
 def _is_fallback(rule: Rule) -> bool:
@@ -32,13 +35,19 @@ class Scheduler:
 
     def __init__(self, problem: Problem, seed: int, seeds: Sequence[Rule]) -> None:
         self.problem, self.seed = problem, seed
-        self.seeds = [rule for rule in seeds if not _is_fallback(rule)]
+        self.seeds = [
+            rule
+            for rule in seeds
+            if includes(rule.shape, rule.symmetry, problem.cell.symmetry) and not _is_fallback(rule)
+        ]
         self.waiting: list[Island] = []  # under way; the last to come back is the first to go out
         self.lent: dict[int, list[Island]] = {}  # by the number of their batch
         self.archive: list[Island] = []
         self.opened = 0  # islands so far
         self.credit = 0  # effort that the archive is owed, in candidates solved
-        self._capacity, self._places = 1, tuning.ISLAND_PLACES  # of the worker that answered last
+        self.reached = inf  # the fewest points of its own descents
+        self._widest = 1  # the most islands that any worker has run at once
+        self._places = min(workload(problem).cpu_width, tuning.ISLAND_PLACES)
         self._adopted = inf
         self._chart = get_chart(problem.cell, CPU, problem.allow_boundary, types=problem.types)
 
@@ -46,26 +55,27 @@ class Scheduler:
     def active(self) -> list[Island]:
         return [*self.waiting, *(island for group in self.lent.values() for island in group)]
 
-    def lend(self, batch: int, best: Rule | None) -> list[Island]:
-        """As many islands as the worker that answered last can run, for it is the one that is free.
-
-        `best` is the search's best rule, which gets an island if none has one as small.
-        """
+    def lend(self, batch: int, count: int, best: Rule | None) -> list[Island]:
+        """`count` islands. The rule `best` gets one if no island has a rule as small."""
         islands = self.lent[batch] = []
-        while len(islands) < self._capacity:
+        while len(islands) < count:
             islands.append(self.waiting.pop() if self.waiting else self._next(best))
         return islands
 
     def take_back(self, batch: int, islands: Sequence[Island], capacity: int, places: int) -> None:
         """Receive what a batch made of its islands. Those that have stalled go to the archive."""
-        self._capacity, self._places = capacity, places
+        self._widest = max(self._widest, capacity)
         before = [island.spent for island in self.lent.pop(batch)]
         share = tuning.ARCHIVE_SHARE if len(self.archive) >= tuning.ARCHIVE_ONSET else 0
         odds = share / (1 - share)
         for island, spent in reversed(list(zip(islands, before + [0] * len(islands)))):
             self.credit += int((island.spent - spent) * (-1 if island.woken else odds))
             (self.archive if island.stalled(places) else self.waiting).append(island)
-        self.archive = sorted(self.archive, key=lambda island: island.best)[: ARCHIVE + capacity]
+            if island.origin != "split" or island.best < self._adopted:
+                self.reached = min(self.reached, island.best)
+        del self.waiting[: -WAITING * self._widest]
+        self.archive.sort(key=lambda island: island.best)
+        del self.archive[ARCHIVE + self._widest :]
 
     def recall(self, batch: int) -> None:
         """Have the islands of a batch that was lost wait again, as they were."""
@@ -76,7 +86,9 @@ class Scheduler:
         fewest = min(island.best for island in [Island(), *self.archive, *self.active])
         if best and best.npts < min(fewest, self._adopted) and not _is_fallback(best):
             self._adopted, self.opened = best.npts, self.opened + 1
-            return self._from_rule(best, best.provenance.get("start", "given"), True, rng)
+            own = best.symmetry == self.problem.cell.symmetry
+            origin = best.provenance.get("start", "given") if own else "split"
+            return self._from_rule(best, origin, True, rng)
         if not self.archive or self.credit <= 0:
             return self._new(rng)
         prospects = np.array([self._prospect(island) for island in self.archive])

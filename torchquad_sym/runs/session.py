@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 
 from torchquad_sym.errors import SearchError, SearchInterrupted
+from torchquad_sym.rules.cells import FULL
 from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.rule import Rule, from_doubles, relabel
@@ -16,9 +17,8 @@ from torchquad_sym.runs.progress import Watcher
 from torchquad_sym.runs.resources import Resources
 from torchquad_sym.search.batch import POLISH_GRACE
 from torchquad_sym.search.decomposition import label
-from torchquad_sym.search.finishing import CPU, judge, polish_all
+from torchquad_sym.search.finishing import judge, polish_all
 from torchquad_sym.search.ranking import rank
-from torchquad_sym.search.workload import workload
 
 POLISH_STEPS = 400  # about what polishing one rule takes
 POLISH_SHARE = 0.05  # of the walltime, at most
@@ -108,6 +108,8 @@ class FindSession(Session):
         if plan.fewest < (problem.npts or 0):
             message += f" Solutions fell to rules of fewer points, down to {plan.fewest}."
         same = f" -s {problem.shape} -q {problem.degree}" if problem.ordinary else ""
+        if same and problem.spec.symmetry != FULL:
+            same += f" --symmetry {problem.spec.symmetry}"
         return (
             f"{message} Try {', '.join(advice)}, or `minimize{same}` for the fewest points that "
             "the search can reach."
@@ -128,7 +130,7 @@ class MinimizeSession(Session):
                 self.coordinator.offer(ranked)
 
     def _search(self) -> None:
-        polishing = POLISH_STEPS * workload(self.plan.problem).step_seconds(1)
+        polishing = POLISH_STEPS * self.plan.lanes[0].load.step_seconds(1)
         end = self.walltime - min(polishing, POLISH_SHARE * self.walltime)
         self.coordinator.run(end, self.patience)
         plan, problem = self.plan, self.plan.problem
@@ -151,6 +153,6 @@ class MinimizeSession(Session):
                 raise SearchError(f"No rule was found in time: {report.faults[0]}.")
             self.coordinator.tell("Out of time: falling back on a symmetrised Gauss product rule")
             self.coordinator.offer(rank(problem, rule, report, report.margin))
-        elif plan.best.npts <= MOST_POLISHED * plan.conditions.lower_estimate:
+        elif plan.best.npts <= MOST_POLISHED * plan.lower_estimate:
             deadline = time.monotonic() + max(seconds, POLISH_GRACE)
-            self.coordinator.offer(polish_all(problem, plan.ranked, CPU, deadline)[0])
+            self.coordinator.offer(polish_all(plan.front.problem, plan.ranked, deadline)[0])

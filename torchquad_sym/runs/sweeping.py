@@ -5,22 +5,25 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from torchquad_sym.errors import InputError, SearchError, SearchInterrupted
-from torchquad_sym.rules.cells import searchable_cell
+from torchquad_sym.rules.cells import FULL, searchable_cell
 from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.api import check_batch, check_portable, check_seed, element_product
 from torchquad_sym.runs.progress import Progress, Watcher
 from torchquad_sym.runs.resources import Devices, PathLike, Resources, open_resources
-from torchquad_sym.search.design import SpaceLike, pose, wants_product
+from torchquad_sym.search.design import SpaceLike, in_each_group, pose, wants_product
 from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem, check_margin, check_walltime
+from torchquad_sym.search.workload import workload
 
 SHORTEST_TURN = 0.3  # seconds
 LONGEST_TURN = 30.0
 CHEAP = 3.0  # seconds that any search may stand still: trying on costs next to nothing
+GROUPS_TRIED = 8  # times as long that a search in many groups takes as one in the largest
 MOST_NAMED = 8  # searches in a message
 
 
@@ -40,15 +43,21 @@ class _Entry:
 
     @property
     def descent(self) -> float:
-        """About the seconds that one core takes to shrink a start until gains are rare."""
-        return SHORTEST_TURN + (self.problem.conditions.equations / 70) ** 1.7
+        """About the seconds of one core after which gains are rare."""
+        return workload(self.problem).descent_seconds * (
+            1 if self.problem.spec.symmetry == FULL else GROUPS_TRIED
+        )
+
+    @cached_property
+    def lower_estimate(self) -> int:
+        return min(problem.conditions.lower_estimate for problem in in_each_group(self.problem))
 
     @property
     def urgency(self) -> float:
         """The gap to the lower estimate, discounted by how long it has stood still."""
         if self.best is None and not self.seconds:
             return float("inf")
-        lower = self.problem.conditions.lower_estimate
+        lower = self.lower_estimate
         # A gap beyond a tenth is mostly the estimate's fault.
         gap = min(1 - lower / self.best.npts, 0.1) if self.best else 1
         return gap / (1 + (self.seconds - self.gained) / (CHEAP + self.descent))
@@ -71,6 +80,7 @@ def sweep(
     facets: str | None = None,
     pin: Any = None,
     orbits: Mapping[str, int] | None = None,
+    symmetry: str = FULL,
     walltime: float = 600.0,
     seed: int | None = None,
     margin: float = DEFAULT_MARGIN,
@@ -84,8 +94,8 @@ def sweep(
 
     Each search gets a first turn, and then time goes to those whose gap to the lower estimate is
     closing. Each is fed the rules of the degrees next to it. Everything is kept in `store`, where
-    `minimize` and a later `sweep` take it up. Where symmetry gives the next degree for free, on
-    quadrilaterals and hexahedra, one search serves both. See `find` for the other arguments.
+    `minimize` and a later `sweep` take it up. Where a centre of symmetry gives the next degree for
+    free, one search serves both. See `find` for the other arguments.
     """
     cells = [searchable_cell(s) for s in ([shapes] if isinstance(shapes, str) else shapes)]
     margin, walltime, seed = check_margin(margin), check_walltime(walltime), check_seed(seed)
@@ -95,8 +105,11 @@ def sweep(
     batch = check_batch(batch)
     entries: dict[tuple[str, int], _Entry] = {}
     for cell in cells:
-        for degree in sorted({cell.full_degree(check_degree(cell, q)) for q in listed}):
-            spec = specify(cell.shape, degree, space=space, facets=facets, pin=pin, orbits=orbits)
+        asked = specify(
+            cell.shape, space=space, facets=facets, pin=pin, orbits=orbits, symmetry=symmetry
+        )
+        for degree in sorted({asked.cell.full_degree(check_degree(cell, q)) for q in listed}):
+            spec = asked.asking(degree=degree)
             if wants_product(spec):
                 entry = _Entry(Problem(spec), element_product(spec, progress), is_product=True)
             else:
@@ -142,7 +155,7 @@ def _rules(entries: dict[tuple[str, int], _Entry]) -> list[Rule]:
 
 def _neighbours(entry: _Entry, resources: Resources) -> list[Rule]:
     """The stored rules of the next degree down and up, whichever sweep or search found them."""
-    cell, degree = entry.problem.cell, entry.problem.degree
+    cell, degree = entry.problem.spec.cell, entry.problem.degree
     below = next((q for q in range(degree - 1, 0, -1) if cell.full_degree(q) < degree), None)
     others = [q for q in (below, cell.full_degree(degree + 1)) if q is not None]
     neighbours = [_Entry(entry.problem.at_degree(q)) for q in others]

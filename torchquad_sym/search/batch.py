@@ -56,6 +56,7 @@ class Outcome:
     width: int  # the members that this worker can solve at once
     capacity: int  # the islands that this worker can run at once
     rounds: int
+    effort: float  # that was spent
     tallies: Tallies
     rules: list[Ranked] = field(default_factory=list)
     checksums: list[int] = field(default_factory=list)
@@ -82,7 +83,7 @@ def layout(batch: Batch, moments: Moments, memory: int) -> tuple[int, int]:
     load, on_cpu = workload(batch.problem), moments.device.type == "cpu"
     width = batch.width or (load.cpu_width if on_cpu else tuning.GPU_WIDTH)
     width = max(min(width, memory // _member_bytes(batch, moments)), 1)
-    islands = max(width // tuning.ISLAND_PLACES, 1)
+    islands = load.capacity(width)
     return islands, width // islands
 
 
@@ -102,6 +103,7 @@ def run_batch(batch: Batch, device: torch.device, memory: int) -> Outcome:
 
 def _scout(batch: Batch, moments: Moments, memory: int, deadline: float) -> Outcome:
     """Run rounds until the effort is spent, the goal is met, or half the islands have stalled."""
+    began = time.monotonic()
     capacity, places = layout(batch, moments, memory)
     rng = np.random.default_rng(batch.seed)
     thrifts = rng.uniform(*tuning.THRIFT_RANGE, max(capacity - len(batch.islands), 0))
@@ -112,16 +114,25 @@ def _scout(batch: Batch, moments: Moments, memory: int, deadline: float) -> Outc
     )
     old_hits = population.look.hits if batch.problem.npts else 0
     load, effort, rounds = workload(batch.problem), 0.0, 0
+    # A GPU stands idle while islands travel and rules are finished, and its speed has no model.
+    earliest = 0.0
+    if moments.device.type != "cpu" and not batch.scatter:
+        now = time.monotonic()
+        earliest = now + max(tuning.GPU_BATCH_SECONDS, tuning.GPU_BATCH_UPLOADS * (now - began))
     while time.monotonic() < deadline:
         effort += load.period * load.step_seconds(population.round())
         look, rounds = population.look, rounds + 1
         stalled = 2 * look.stalled >= capacity and not batch.scatter
         empty = look.empty == capacity and not batch.scatter
         spent = effort >= batch.effort * (FIRST_RULE_EFFORT if empty else 1)
-        if stalled or spent or look.hits - old_hits >= batch.goal.rules:
+        if look.hits - old_hits >= batch.goal.rules:
+            break
+        if (stalled or spent) and time.monotonic() >= earliest:
             break
     islands = [*population.pools.download(), *batch.islands[capacity:]]
-    return Outcome(islands, capacity * places, capacity, rounds, tally_starts(population.history()))
+    return Outcome(
+        islands, capacity * places, capacity, rounds, effort, tally_starts(population.history())
+    )
 
 
 def _checksum(numbers: np.ndarray) -> int:
@@ -150,7 +161,7 @@ def _report(batch: Batch, moments: Moments, outcome: Outcome, deadline: float) -
         if (checksum := _checksum(state.numpy())) in batch.known:
             continue
         solution = _in_float64(problem, moments, kinds[kinds >= 0], state)
-        (ranked,) = finish(problem, [solution], _provenance(batch, island), moments.device)
+        (ranked,) = finish(problem, [solution], _provenance(batch, island))
         if ranked is None:
             rejected.setdefault(number, []).append(row)
             outcome.checksums.append(0)
@@ -164,16 +175,16 @@ def _report(batch: Batch, moments: Moments, outcome: Outcome, deadline: float) -
         outcome.islands[number] = _without(outcome.islands[number], rows, sizes)
     if right := [ranked for ranked in outcome.rules if ranked.rule.npts == problem.npts]:
         fewer = [ranked for ranked in outcome.rules if ranked.rule.npts != problem.npts]
-        outcome.rules = fewer + polish_all(problem, right, moments.device, deadline)
+        outcome.rules = fewer + polish_all(problem, right, deadline)
 
 
 def _in_float64(
     problem: Problem, moments: Moments, kinds: np.ndarray, state: torch.Tensor
 ) -> Solution:
     """A scouted rule solved on in its own form: least squares could turn its weights negative."""
-    scouted = Candidates(*(x[None].to(moments.device) for x in (torch.from_numpy(kinds), state)))
+    scouted = Candidates(torch.from_numpy(kinds)[None], state[None])
     loop = solve_in_float64(problem, moments, scouted, max(FINISHED, problem.noise))
-    state = loop.state[:, 0].cpu()
+    state = loop.state[:, 0]
     state[0] = moments.shares(state)
     return Solution(kinds, state.numpy())
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from torchquad_sym.errors import InputError, SearchError
-from torchquad_sym.rules.cells import Cell, searchable_cell
+from torchquad_sym.rules.cells import FULL, Cell, searchable_cell
+from torchquad_sym.rules.groups import with_group
 from torchquad_sym.rules.limits import MAX_NPTS, check_degree, whole
 from torchquad_sym.search.consistency import Conditions, get_conditions
 from torchquad_sym.search.problem import Problem
@@ -165,17 +166,20 @@ def to_search(problem: Problem) -> np.ndarray:
     )
 
 
-def decompositions(shape: str, npts: int, degree: int | None = None) -> list[tuple[int, ...]]:
+def decompositions(
+    shape: str, npts: int, degree: int | None = None, *, symmetry: str = FULL
+) -> list[tuple[int, ...]]:
     """The counts of each orbit type, in the paper's order, that make up `npts` points.
 
-    With a `degree`, only those that the consistency filter keeps.
+    With a `degree`, only those that the consistency filter keeps. `symmetry` names a group, whose
+    own types are then counted.
 
     >>> decompositions("tri", 7)
     [(1, 0, 1), (1, 2, 0)]
     >>> decompositions("tri", 7, degree=5)
     [(1, 2, 0)]
     """
-    cell = searchable_cell(shape)
+    cell = with_group(searchable_cell(shape).shape, symmetry)
     npts = check_npts(cell, npts)
     conditions = None if degree is None else get_conditions(cell, check_degree(cell, degree))
     if (total := count(cell, npts)) > MAX_LISTED:

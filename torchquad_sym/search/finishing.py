@@ -1,4 +1,7 @@
-"""From the solver's solutions to rules that have passed verification."""
+"""From the solver's solutions to rules that have passed verification.
+
+This is work on one or two rules that looks at every step's result, so it is done on the CPU.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -34,7 +37,7 @@ CPU = torch.device("cpu")
 COINCIDENT = 1e-4
 WEIGHTLESS = 1e-11
 APART = 2e-3  # polishing leaves orbits this far from each other and from their mirrors
-LEAST_MARGIN = 1e-9  # a smaller one is the boundary for all practical purposes
+BOUNDARY = 1e-9  # a smaller margin is the boundary for all practical purposes
 NEARLY_NEXT = 1e-3  # a truncation error that suggests a rule of the next degree close by
 ROUNDING = 4e-16  # of the residual, for each square root of an equation
 FINISHED = 1e-11  # a larger residual is not worth verifying
@@ -77,7 +80,9 @@ def judge(problem: Problem, rule: Rule) -> Ranked | None:
         allow_boundary=problem.allow_boundary or bool(problem.types.on_boundary.any()),
     )
     margin = report.margin if problem.ordinary else _free_margin(problem, rule)
-    if report and margin is not None and (problem.allow_boundary or margin > LEAST_MARGIN):
+    if report and margin is not None and (problem.allow_boundary or margin > BOUNDARY):
+        if rule.symmetry != report.symmetry:  # it may have more than was searched for
+            rule = relabel(rule, symmetry=report.symmetry)
         return rank(problem, rule, report, margin)
     return None
 
@@ -86,16 +91,15 @@ def finish(
     problem: Problem,
     solutions: Sequence[Solution],
     provenance: Mapping[str, Any],
-    device: torch.device,
 ) -> list[Ranked | None]:
     """Solve to rounding error with least-squares weights, and verify.
 
     A solution that turns out to be a rule of fewer points comes back as that rule.
     """
-    kinds, state = pad(solutions, device)
+    kinds, state = pad(solutions, CPU)
     # A user's functions are solved in their orthonormal form first, and then as they were given.
     for stage in [problem, replace(problem, span=problem.span.raw)] if problem.span else [problem]:
-        moments = stage.moments(LstsqWeights, device, torch.float64)
+        moments = stage.moments(LstsqWeights, CPU, torch.float64)
         loop = LevenbergMarquardt(moments, moments.orbits(kinds), state)
         loop.converge(ROUNDING * moments.size**0.5, 40, patience=2)
         state = loop.state
@@ -104,7 +108,7 @@ def finish(
         if not norm < FINISHED:
             results.append(None)
         elif smaller := _tidy(moments.chart, solution, COINCIDENT):
-            results += finish(problem, [smaller], provenance, device)
+            results += finish(problem, [smaller], provenance)
         else:
             solution.state[0] *= problem.mass
             rule = to_rule(moments.chart, solution, problem.spec, provenance)
@@ -112,12 +116,10 @@ def finish(
     return results
 
 
-def _at_next_degree(
-    problem: Problem, solution: Solution, rule: Rule, device: torch.device
-) -> Ranked | None:
+def _at_next_degree(problem: Problem, solution: Solution, rule: Rule) -> Ranked | None:
     """Polishing that heads for a rule of the next degree stops a few digits short of it."""
     degree = problem.cell.full_degree(problem.degree) + 1
-    (found,) = finish(problem.at_degree(degree), [solution], rule.provenance, device)
+    (found,) = finish(problem.at_degree(degree), [solution], rule.provenance)
     if found is None or found.rule.npts != rule.npts:
         return None
     return judge(problem, relabel(found.rule, degree=problem.degree))
@@ -125,13 +127,11 @@ def _at_next_degree(
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def improved(
-    problem: Problem, rules: Sequence[Rule], device: torch.device, deadline: float
-) -> list[Ranked | None]:
+def improved(problem: Problem, rules: Sequence[Rule], deadline: float) -> list[Ranked | None]:
     """The last member on each rule's way along its family that has all of its points."""
     inside = replace(problem, allow_boundary=False)
-    exact = inside.moments(LogWeights, device, torch.float64)
-    margin = 1.0 if problem.rank_by == "margin" else max(problem.margin, 100 * LEAST_MARGIN)
+    exact = inside.moments(LogWeights, CPU, torch.float64)
+    margin = 1.0 if problem.rank_by == "margin" else max(problem.margin, 100 * BOUNDARY)
     paths = descend(exact, [solution_of(inside, rule) for rule in rules], margin, deadline)
     # At an odd degree the facets have the next one already, and at an even one they are far off.
     has_next = problem.degree + 1 < MAX_DEGREE[problem.cell.dim] and not (
@@ -140,18 +140,16 @@ def improved(
     results = []
     for rule, path in zip(rules, paths):
         end = next((s for s in reversed(path) if not _tidy(exact.chart, s, APART)), None)
-        found = finish(inside, [end], rule.provenance, device)[0] if end else None
+        found = finish(inside, [end], rule.provenance)[0] if end else None
         if end and found and 0 < found.key.truncation < NEARLY_NEXT and has_next:
-            found = _at_next_degree(inside, end, rule, device) or found
+            found = _at_next_degree(inside, end, rule) or found
         results.append(found if found and found.rule.npts == rule.npts else None)
     return results
 
 
-def polish_all(
-    problem: Problem, rules: Sequence[Ranked], device: torch.device, deadline: float
-) -> list[Ranked]:
+def polish_all(problem: Problem, rules: Sequence[Ranked], deadline: float) -> list[Ranked]:
     """Each rule polished, unless that makes it worse by a criterion other than ξ."""
-    polished = improved(problem, [ranked.rule for ranked in rules], device, deadline)
+    polished = improved(problem, [ranked.rule for ranked in rules], deadline)
     return [
         new if new and new.key.measure <= old.key.measure else old
         for old, new in zip(rules, polished)

@@ -70,7 +70,7 @@ class _Verdict(NamedTuple):
     look: Look
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=40)
 def get_moves(problem: Problem, device: torch.device, dtype: torch.dtype) -> Moves:
     return Moves(problem.moments(LogWeights, device, dtype), problem.conditions)
 
@@ -79,7 +79,7 @@ def solve_in_float64(
     problem: Problem, moments: Moments, scouted: Candidates, tolerance: float
 ) -> lm.LevenbergMarquardt:
     """Go on with candidates that seem exact, with the weights in the form that `moments` has."""
-    precise = problem.moments(type(moments), moments.device, torch.float64)
+    precise = problem.moments(type(moments), scouted.kinds.device, torch.float64)
     orbits, state = precise.orbits(scouted.kinds), scouted.state.double().transpose(0, 1)
     loop = lm.LevenbergMarquardt(precise, orbits, state, tuning.CONFIRMING_DAMPING)
     loop.converge(tolerance, tuning.CONFIRMING_STEPS, tuning.CONFIRMING_PATIENCE)

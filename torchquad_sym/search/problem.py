@@ -7,7 +7,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.cells import FULL, Cell
 from torchquad_sym.rules.spec import Spec
 from torchquad_sym.search.consistency import Conditions, get_conditions
 from torchquad_sym.solver.orbit_types import OrbitTypes, get_types, pinned_orbits
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from torchquad_sym.solver.span import Span
 
 DEFAULT_MARGIN = 1e-3
+# No point of a search comes nearer to the boundary than this, up to the degree CROWDED. Beyond it,
+# the margins of good rules fall with the square of the degree.
+LEAST_MARGIN, CROWDED = 1e-4, 30
 WEIGHTS = ("auto", "lstsq")
 RANKINGS = ("truncation", "margin", "condition")
 NO_DEGREE = -1  # of a problem that asks for a user's functions and no polynomials
@@ -40,6 +43,7 @@ class Problem:
     rank_by: str = "truncation"
     margin: float = DEFAULT_MARGIN
     span: "Span | None" = None  # the equations of a user's functions
+    group: Cell | None = None  # the cell with the group to search in, if not that of `spec`
 
     @property
     def shape(self) -> str:
@@ -47,7 +51,7 @@ class Problem:
 
     @property
     def cell(self) -> Cell:
-        return self.spec.cell
+        return self.group or self.spec.cell
 
     @property
     def degree(self) -> int:
@@ -72,7 +76,8 @@ class Problem:
         """What a rule must integrate, as part of a sentence."""
         parts = [] if self.spec.degree is None else [f"at degree {self.degree}"]
         parts += [f"for {self.span.name}"] if self.span else []
-        parts += [f"with {v} {name}" for name, v in self.spec.extras.items() if name != "space"]
+        parts += [f"with {self.spec.facets} facets"] if self.spec.facets else []
+        parts += [f"with the symmetry {self.spec.symmetry}"] if self.spec.symmetry != FULL else []
         return " ".join(parts)
 
     @property
@@ -87,7 +92,17 @@ class Problem:
 
     @property
     def types(self) -> OrbitTypes:
-        return get_types(self.cell, self.spec)
+        return get_types(self.cell, self.spec, self.least_margin)
+
+    @property
+    def least_margin(self) -> float:
+        """What points keep from the boundary even at the limit of θ.
+
+        A fully symmetric design is exempt: a user's functions may be singular at the boundary.
+        """
+        if self.allow_boundary or not (self.ordinary or self.spec.symmetry != FULL):
+            return 0.0
+        return min(self.margin, LEAST_MARGIN * (CROWDED / max(self.degree, CROWDED)) ** 2)
 
     @property
     def conditions(self) -> Conditions:
@@ -103,7 +118,7 @@ class Problem:
     def key(self) -> dict[str, Any]:
         """What a store finds the search by. Unused parts of a design are left out of it."""
         spec = self.spec
-        settings = {field.name: getattr(self, field.name) for field in fields(self)[1:-1]}
+        settings = {field.name: getattr(self, field.name) for field in fields(self)[1:-2]}
         design = spec.extras | {
             "space": None,  # the span stands for it
             "span": self.span and {"name": self.span.name, "digest": self.span.digest},
@@ -126,7 +141,7 @@ def _conditions(problem: Problem) -> Conditions:
 
 
 def describe_design(key: dict[str, Any]) -> str:
-    """What `Problem.key` asks for besides a degree, a count and facets, or "" if nothing."""
+    """What `Problem.key` asks for besides a degree, a count, facets and a symmetry, or "" if nothing."""
     parts = [f"space {key['span']['name']}"] if "span" in key else []
     parts += [f"{len(key['pins'])} pinned"] if "pins" in key else []
     return ", ".join(parts + [f"{name}={count}" for name, count in key.get("orbits", ())])

@@ -58,8 +58,9 @@ def rank(problem: Problem, rule: Rule, report: Report, margin: float) -> Ranked:
 
 
 def signature(rule: Rule) -> np.ndarray:
-    """Numbers that agree to `SAME` for two copies of a rule, whatever the order of its points."""
-    return np.sort(np.column_stack([rule.points, rule.weights]), axis=0).ravel().astype(np.float32)
+    """Numbers that agree to `SAME` for two copies of a rule, however ordered or turned."""
+    distances = np.sort(rule.spec.cell.facets(*rule.points.T), axis=0)
+    return np.sort(np.vstack([distances, rule.weights])).ravel().astype(np.float32)
 
 
 def can_interpolate(types: OrbitTypes, counts: Sequence[int]) -> bool:

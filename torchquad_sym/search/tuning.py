@@ -28,6 +28,8 @@ PERIODS = {100: 6, 250: 4, 10**9: 3}  # the steps of a round, for fewer than so 
 # A core solves WIDTH_SCALE / (seconds of a member's step)^WIDTH_POWER members at once.
 WIDTH_SCALE, WIDTH_POWER, CPU_WIDTHS = 0.038, 0.75, (2, 160)
 GPU_WIDTH = 4096  # a guess, never timed; `bench` finds a better one
+# A GPU's batch lasts at least this long, and this many times as long as it took to set up.
+GPU_BATCH_SECONDS, GPU_BATCH_UPLOADS = 5.0, 30
 ISLAND_PLACES = 28  # a batch holds as many islands as it can give this many members
 NARROWEST = 0.4  # of an island's places, which it fills just after a gain
 WIDENING = 0.5  # places more for each candidate solved without a gain
@@ -76,6 +78,11 @@ ARCHIVE_PATIENCE = 4  # times as many, for an island that was taken from the arc
 ARCHIVE_SHARE = 0.55  # of the effort, for islands that have stalled before
 ARCHIVE_ONSET = 4  # islands that stall before any is taken up again
 ARCHIVE_TEMPERATURE = 0.7  # in the points of one unknown, for taking one up again
+
+# Groups
+FIRST_HOPE = 1.03  # times its lower estimate, for a group that has not finished a descent
+OPTIMISM, OPTIMISM_DECAY = 0.03, 0.5  # the part that more descents may save, and how that fades
+LANE_TEMPERATURE = 0.015  # a group that hopes for this part more points gets 1/e of the time
 
 
 def points_per_unknown(cell: Cell) -> float:

@@ -26,6 +26,15 @@ class Workload(NamedTuple):
         width = tuning.WIDTH_SCALE / self.member_seconds**tuning.WIDTH_POWER
         return int(np.clip(width, *tuning.CPU_WIDTHS))
 
+    def capacity(self, width: int | None) -> int:
+        """The islands in a batch of `width` members, which by default is a core's."""
+        return max((width or self.cpu_width) // tuning.ISLAND_PLACES, 1)
+
+    @property
+    def descent_seconds(self) -> float:
+        """About what one core takes to shrink a start until gains are rare."""
+        return 0.3 + (self.equations / 70) ** 1.7
+
     @property
     def period(self) -> int:
         """The steps in a round."""

@@ -2,14 +2,14 @@
 
 Every cell is a triangle or a square, or a prism or a cone over one. So the basis is built in
 stages: products of one factor in a and one in b are mixed into the invariants of the cross
-section, and those are multiplied by a factor in c. Only the tetrahedron and the hexahedron have
-more symmetry than their cross section, and need mixing once more. Each factor is held as Chebyshev
+section, and those are multiplied by a factor in c. Symmetries that change c, as the
+tetrahedron's and the hexahedron's do, need mixing once more. Each factor is held as Chebyshev
 coefficients, so that a table of factors, with their derivatives, is one matrix product.
 
 The measure has total mass 1: the first function is the constant 1, and weights sum to 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ from torch import Tensor
 from torchquad_sym.rules.cells import Cell
 
 GROUP_TERMS = 28  # products that are formed and mixed at a time
-SAMPLES = 3  # points an unknown, in the collocation that finds the invariants
+# The collocation that finds the invariants: its points an unknown, and the images of each.
+SAMPLES, IMAGES = 3, 5
 
 
 @lru_cache(maxsize=512)
@@ -58,13 +59,19 @@ def _invariant_rows(values: np.ndarray) -> np.ndarray:
     return rows * np.sign(rows @ np.linspace(1, 2, len(values)))[:, None]
 
 
-def _samples(cell: Cell, axis: int, count: int, mirrors: Sequence[Callable]) -> np.ndarray:
-    """Collapsed coordinates of random points and their mirror images: (dim, count, images)."""
-    general = cell.orbit_types[-1]
-    box = np.sin(np.pi / 2 * np.random.default_rng(0).uniform(0.02, 0.98, (cell.dim, count))) ** 2
+def _samples(cell: Cell, axis: int, count: int) -> np.ndarray:
+    """Collapsed coordinates of random points and of some of their images: (dim, count, images).
+
+    The symmetries of a stage are those that leave the coordinates after `axis` alone.
+    """
+    general, rng = cell.orbit_types[-1], np.random.default_rng(0)
+    box = np.sin(np.pi / 2 * rng.uniform(0.02, 0.98, (cell.dim, count))) ** 2
     box[axis + 1 :] = 0  # near an apex, the earlier coordinates would lose up to three digits
-    point = general.point(*general.box(*box))
-    return np.divide(*cell.collapse(np.stack([point, *(m(*point) for m in mirrors)], -1)))
+    of_stage = (cell.group == cell.group[0])[:, axis + 1 :].all((1, 2))
+    images = cell.images(np.transpose(general.point(*general.box(*box))))[:, of_stage]
+    others = rng.permuted(np.tile(np.arange(1, of_stage.sum()), (count, 1)), axis=1)
+    chosen = np.pad(others[:, :IMAGES], ((0, 0), (1, 0)))
+    return np.divide(*cell.collapse(images[np.arange(count)[:, None], chosen].transpose(2, 0, 1)))
 
 
 class _Level(NamedTuple):
@@ -89,16 +96,13 @@ def _functions(level: _Level, earlier: np.ndarray, x: np.ndarray) -> np.ndarray:
     return products if level.mix is None else np.tensordot(level.mix, products, 1)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=40)
 def _tables(cell: Cell, degree: int) -> tuple[np.ndarray, list[list[_Level]]]:
     """The factors in the first coordinate, and the levels of a stage for each further one."""
     steps = [2 if axis in cell.even_axes else 1 for axis in range(cell.dim)]
     first = _factors(0, 0, degree)[:: steps[0]]
     degrees, stages = np.arange(0, degree + 1, steps[0]), list[list[_Level]]()
     for axis in range(1, cell.dim):
-        # The mirrors that leave the later coordinates alone are the symmetries of this stage.
-        probe = (0.3, 0.2, 0.1)[: cell.dim]
-        mirrors = [m for m in cell.mirrors if tuple(m(*probe)[axis + 1 :]) == probe[axis + 1 :]]
         levels = []
         for total in range(degree + 1):
             inputs = np.flatnonzero((degrees <= total) & ((total - degrees) % steps[axis] == 0))
@@ -106,12 +110,14 @@ def _tables(cell: Cell, degree: int) -> tuple[np.ndarray, list[list[_Level]]]:
             factors = [_factor(cell, axis, b, total - b[-1], degree)[: total + 1] for b in before]
             levels += [_Level(total, inputs, np.array(factors), None)] if factors else []
         if axis == 1 or sum(len(level.inputs) for level in levels) > cell.equations(degree):
-            samples = _samples(cell, axis, SAMPLES * len(levels[-1].inputs) + 8, mirrors)
+            samples = _samples(cell, axis, SAMPLES * len(levels[-1].inputs) + 8)
             earlier = _evaluate(first, samples[0])
             for stage, x in zip(stages, samples[1:]):
                 earlier = np.vstack([_functions(v, earlier, x) for v in stage])
             mixes = [_invariant_rows(_products(v, earlier, samples[axis])) for v in levels]
             levels = [v._replace(mix=mix) for v, mix in zip(levels, mixes) if len(mix)]
+        if all(_height(v) == len(v.inputs) for v in levels):
+            levels = [v._replace(mix=None) for v in levels]
         stages.append(levels)
         degrees = np.repeat([v.degree for v in levels], [_height(v) for v in levels])
     return first, stages
@@ -254,7 +260,7 @@ class Basis:
         return jet
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=80)
 def get_basis(
     cell: Cell, degree: int, device: torch.device, dtype: torch.dtype = torch.float64
 ) -> Basis:

@@ -101,7 +101,7 @@ class Chart:
         return coordinates.detach(), derivatives
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def get_chart(
     cell: Cell,
     device: torch.device,

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.cells import FULL, get_cell
 from torchquad_sym.rules.digits import precision, round_row
+from torchquad_sym.rules.groups import turns
 from torchquad_sym.rules.orbits import classify
 from torchquad_sym.rules.pins import meant
 from torchquad_sym.rules.rule import (
@@ -95,19 +96,28 @@ def from_points(
 
 
 def from_rule(chart: Chart, rule: Rule) -> Solution:
-    """The orbits of a rule that is symmetric, or would be but for its last digits."""
+    """The orbits of a rule that has the chart's group, or would but for its last digits.
+
+    A rule that has another group of that name is turned first.
+    """
     cell = chart.cell
-    if (fit := nearest_orbits(rule)) is None or fit[1].max() > 1e-4:
-        raise InputError(
-            f"The {rule.npts} points of this rule are not fully symmetric, so it has no orbits."
+    if (fit := nearest_orbits(rule, cell.symmetry)) is None or fit.misses.max() > 1e-4:
+        lack = (
+            "are not fully symmetric"
+            if cell.symmetry == FULL
+            else f"lack the symmetry {cell.symmetry}"
         )
-    if not chart.types.free.all() or len(chart.types) > len(cell.sizes):
+        raise InputError(f"The {rule.npts} points of this rule {lack}, so it has no orbits.")
+    if fit.cell is not cell or not chart.types.free.all() or len(chart.types) > len(cell.sizes):
         shares, facet_shares = rule.weights / float(cell.volume), rule.facet_weights
         if facet_shares is not None:  # a node on several facets has its weight on each
             touched = np.abs(cell.facets(*rule.points.T)) < SAME_POINT
             facet_shares *= touched.mean(0) / FACET_MEASURE
-        return from_points(chart, rule.points, shares, SAME_POINT, facet_shares)
-    orbits = fit[0].orbits
+        turn = turns(fit.cell, cell)[0]
+        points = rule.points @ turn[:, :-1].T + turn[:, -1]
+        tolerance = max(SAME_POINT, 10 * float(fit.misses.max()))
+        return from_points(chart, points, shares, tolerance, facet_shares)
+    orbits = fit.orbits
     kinds = np.array([orbit.kind for orbit in orbits])
     params = np.array([(*orbit.params, 0, 0, 0)[: cell.dim] for orbit in orbits], dtype=float)
     weights = np.array([orbit.weight for orbit in orbits], dtype=float)
@@ -131,7 +141,7 @@ def shares_of_a_facet(chart: Chart, solution: Solution) -> np.ndarray:
 def to_rule(
     chart: Chart, solution: Solution, spec: Spec, provenance: Mapping[str, Any] | None = None
 ) -> Rule:
-    """The rule in canonical form, which claims `spec`. Nothing is verified here."""
+    """The rule in canonical form, which claims `spec` and the chart's group. Nothing is verified here."""
     cell, types, claims = chart.cell, chart.types, spec.keywords
     offers = [types.offers[kind] for kind in solution.kinds]
     if spec.facets:

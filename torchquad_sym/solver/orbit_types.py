@@ -192,22 +192,28 @@ def pinned_orbits(cell: Cell, pins: Pins) -> tuple[Point, ...]:
     return tuple(sorted(map(tuple, lowest.tolist())))
 
 
-def get_types(cell: Cell, spec: Spec | None = None) -> OrbitTypes:
-    """The cell's own types, with those that the facet rules, orbits and pins of `spec` bring."""
+def get_types(cell: Cell, spec: Spec | None = None, margin: float = 0.0) -> OrbitTypes:
+    """The cell's own types, with those that the facet rules, orbits and pins of `spec` bring.
+
+    No parameters bring a point of the cell's own types nearer to the boundary than `margin`.
+    """
     spec = spec or Spec(cell.shape)
     pins = pinned_orbits(cell, spec.pin) if spec.pin else ()
-    return _types(cell, spec.facets, spec.facet_degree or 0, spec.orbits, pins)
+    return _types(cell, spec.facets, spec.facet_degree or 0, spec.orbits, pins, margin)
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=256)
 def _types(
     cell: Cell,
     facets: str | None,
     facet_degree: int,
     orbits: tuple[tuple[str, int], ...],
     pins: tuple[Point, ...],
+    margin: float,
 ) -> OrbitTypes:
-    offers = [Terms(kind) for kind in cell.orbit_types]
+    centre = np.mean(cell.vertices, 0)
+    factor = 1 - margin / float(cell.margins(centre))
+    offers = [Terms(kind.shrunk(centre, factor) if margin else kind) for kind in cell.orbit_types]
     if facets in ("gauss", "lobatto"):
         offers += _edge_offers(cell, facets, facet_degree)
     elif orbits:

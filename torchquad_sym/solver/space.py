@@ -14,6 +14,8 @@ from torch import Tensor
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.fitting import is_kept
+from torchquad_sym.rules.groups import conjugates, groups_of
 from torchquad_sym.rules.product import product_rule
 from torchquad_sym.solver.basis import get_basis
 from torchquad_sym.solver.integration import settled_integrals
@@ -75,12 +77,13 @@ class Space:
     def error(self, shape: str, points: np.ndarray, weights: np.ndarray, degree: int = -1) -> float:
         """A rule's largest error on the functions, each relative to the integral of its size.
 
-        A `degree` adds the symmetric polynomials up to it, against the weight.
+        A `degree` adds the polynomials up to it, against the weight.
         """
         cell = get_cell(shape)
         known = integrals_of(self, cell)
         errors = np.abs(_weighted_sums(self, points, weights)[0] - known.values) / known.magnitudes
-        if degree >= 0:
+        if degree >= 0:  # symmetry integrates those that its group does not leave unchanged
+            cell = _shared_symmetry(self, shape, np.column_stack([points, weights]))
             moments = weighted_moments(self, cell, degree)
             sums = weights @ _polynomials(cell, degree, torch.from_numpy(points)).numpy()
             errors = np.append(errors, np.abs(sums - moments.values) / moments.magnitudes)
@@ -180,6 +183,27 @@ def integrals_of(space: Space, cell: Cell) -> Integrals:
     return space._known[cell.shape]
 
 
+def probes(cell: Cell, count: int) -> Tensor:
+    """The same scattered points inside the cell at every call, (count, dim)."""
+    steps = np.arange(1, count + 1) * np.sqrt([[2], [3], [5]])[: cell.dim] % 1
+    general = cell.orbit_types[-1]
+    return torch.from_numpy(np.transpose(general.point(*general.box(*(0.01 + 0.98 * steps)))))
+
+
+@torch.no_grad()
+def has_symmetry(space: Space, cell: Cell) -> bool:
+    """Whether the cell's group leaves the weight unchanged."""
+    images = torch.from_numpy(cell.images(probes(cell, 23).numpy()))
+    values = density(space, images.flatten(0, 1)).view(images.shape[:2])
+    return not (values - values[:, :1]).abs().max() > 1e-10 * values.abs().max()
+
+
+def _shared_symmetry(space: Space, shape: str, table: np.ndarray) -> Cell:
+    """The cell with the largest group that a rule's float rows and the weight both have."""
+    cells = (cell for group in groups_of(shape) for cell in conjugates(shape, group.name))
+    return next(cell for cell in cells if has_symmetry(space, cell) and is_kept(cell, table))
+
+
 def collapsed(cell: Cell, points: Tensor) -> Tensor:
     """The collapsed coordinates (dim, n) of points (n, dim)."""
     tops, scales = cell.collapse(points.T)
@@ -200,7 +224,7 @@ def mean_weight(space: Space, cell: Cell) -> float:
 @torch.no_grad()
 def weighted_moments(space: Space, cell: Cell, degree: int) -> Integrals:
     """The integrals of those polynomials against the weight, whose own size is their magnitude."""
-    if (key := f"{cell.shape} {degree}") not in space._known:
+    if (key := f"{cell.shape} {cell.symmetry} {cell.conjugate} {degree}") not in space._known:
         values = settled_integrals(
             cell,
             partial(_polynomials, cell, degree),

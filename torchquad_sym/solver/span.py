@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.cells import FULL, Cell
+from torchquad_sym.rules.groups import conjugates
 from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.solver.basis import get_basis
 from torchquad_sym.solver.space import (
@@ -23,8 +24,10 @@ from torchquad_sym.solver.space import (
     collapsed,
     density,
     evaluate,
+    has_symmetry,
     integrals_of,
     mean_weight,
+    probes,
     weighted_moments,
 )
 
@@ -128,16 +131,9 @@ class Span:
         return SpanBasis(self, device, dtype)
 
 
-def _probes(cell: Cell, count: int) -> Tensor:
-    """The same scattered points inside the cell at every call, (count, dim)."""
-    steps = np.arange(1, count + 1) * np.sqrt([[2], [3], [5]])[: cell.dim] % 1
-    general = cell.orbit_types[-1]
-    return torch.from_numpy(np.transpose(general.point(*general.box(*(0.01 + 0.98 * steps)))))
-
-
 def _check_derivatives(space: Space, cell: Cell) -> None:
     """Compare autograd with differences: a detached tensor would give zeros in silence."""
-    points, step = _probes(cell, 23), 1e-6
+    points, step = probes(cell, 23), 1e-6
     direction = torch.tensor([0.8, -0.5, 0.3], dtype=torch.float64)[: cell.dim].repeat(23, 1)
     values, ahead, behind = (evaluate(space, points + k * step * direction) for k in (0, 1, -1))
     if not values.isfinite().all():
@@ -158,14 +154,18 @@ def _check_derivatives(space: Space, cell: Cell) -> None:
         )
 
 
-def _check_weight(space: Space, cell: Cell) -> None:
-    images = torch.from_numpy(cell.images(_probes(cell, 23).numpy()))
-    values = density(space, images.flatten(0, 1)).view(images.shape[:2])
-    if not (values - values[:, :1]).abs().max() <= 1e-10 * values.abs().max():
-        raise InputError(
-            f"The weight of {space.name} does not have the symmetry of the {cell.name}, so no "
-            "symmetric rule can stand for it. Multiply the functions by it instead."
-        )
+@torch.no_grad()
+def keeping_weight(space: Space, cell: Cell) -> Cell:
+    """The cell with the first group of its name that leaves the space's weight unchanged."""
+    for candidate in conjugates(cell.shape, cell.symmetry):
+        if has_symmetry(space, candidate):
+            return candidate
+    group = f"of the {cell.name}" if cell.symmetry == FULL else cell.symmetry
+    raise InputError(
+        f"The weight of {space.name} does not have the symmetry {group}, so no rule with that "
+        "symmetry can stand for it. Ask for the symmetry any or none, or multiply the functions "
+        "by the weight instead."
+    )
 
 
 def _distinct_maps(space: Space, cell: Cell) -> np.ndarray:
@@ -173,7 +173,7 @@ def _distinct_maps(space: Space, cell: Cell) -> np.ndarray:
 
     Functions that have some of the symmetry themselves, as even ones do, need fewer evaluations.
     """
-    images = torch.from_numpy(cell.images(_probes(cell, 300).numpy()))
+    images = torch.from_numpy(cell.images(probes(cell, 300).numpy()))
     kept: dict[int, Tensor] = {}
     for number, points in enumerate(images.unbind(1)):
         values = evaluate(space, points.contiguous())
@@ -185,7 +185,7 @@ def _distinct_maps(space: Space, cell: Cell) -> np.ndarray:
 
 def _digest(space: Space, cell: Cell, integrals: np.ndarray, magnitudes: np.ndarray) -> str:
     """Sums in which every function counts, rounded so that machines agree on them."""
-    points = _probes(cell, 101)
+    points = probes(cell, 101)
     values = (evaluate(space, points) * density(space, points)[:, None]).numpy() / magnitudes
     across, down = (2 + np.cos(np.arange(n) ** 2) for n in values.shape[::-1])
     sums = [down @ np.arctan(values) @ across, np.log(magnitudes) @ across]
@@ -222,7 +222,6 @@ def make_span(space: Space, cell: Cell, degree: int) -> Span:
     with torch.inference_mode(False), torch.no_grad():
         _check_derivatives(space, cell)
         integrals, magnitudes = integrals_of(space, cell)
-        _check_weight(space, cell)
         mass = mean_weight(space, cell)
         size = mass * float(cell.volume)
         of_polynomials = size * np.eye(1, cell.equations(degree))[0]

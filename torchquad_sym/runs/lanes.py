@@ -1,0 +1,61 @@
+"""The groups that a search runs in, and how they share its time.
+
+No one group has the smallest rules, and the lower estimates do not tell which has. So each group
+is given a hope, which is a point count. Its share of the time falls steeply with that.
+"""
+
+from collections.abc import Sequence
+from math import exp, inf
+
+from torchquad_sym.rules.groups import includes
+from torchquad_sym.rules.rule import Rule
+from torchquad_sym.runs.scheduler import Scheduler
+from torchquad_sym.search import tuning
+from torchquad_sym.search.problem import Problem
+from torchquad_sym.search.tally import Tallies
+from torchquad_sym.search.workload import workload
+
+
+class Lane:
+    """The part of a search that is in one group."""
+
+    def __init__(self, problem: Problem, seed: int, seeds: Sequence[Rule]) -> None:
+        self.problem, self.symmetry = problem, problem.cell.symmetry
+        self.load, self.lower_estimate = workload(problem), problem.conditions.lower_estimate
+        self.scheduler = Scheduler(problem, seed, seeds)
+        self.tallies = Tallies()
+        self.best: Rule | None = None  # the smallest rule so far that has at least this group
+        self.batches = 0
+        self.effort = 0.0  # of its batches, with those that are out
+
+    def notice(self, rule: Rule) -> None:
+        """Take note of a verified rule of any group."""
+        if includes(rule.shape, rule.symmetry, self.symmetry):
+            self.best = min(rule, self.best or rule, key=lambda each: each.npts)
+
+    @property
+    def hope(self) -> float:
+        """The points that more time may bring: fewer than so far, the more so after little."""
+        descents = self.effort / self.load.descent_seconds
+        if self.scheduler.reached == inf or descents < 1:
+            return min(self.lower_estimate * tuning.FIRST_HOPE, self.scheduler.reached)
+        optimism = tuning.OPTIMISM / descents**tuning.OPTIMISM_DECAY
+        return max(self.scheduler.reached * (1 - optimism), self.lower_estimate)
+
+
+def next_lane(lanes: Sequence[Lane], fewest: float) -> Lane:
+    """The lane that is furthest behind its share, of those that could get below `fewest` points.
+
+    A group that was asked for by name is the first lane, and has at least half of the time.
+    """
+    first, *others = lanes = [lane for lane in lanes if lane.lower_estimate < fewest] or lanes[:1]
+    named = first.symmetry == first.problem.spec.symmetry
+    if not others or (named and first.effort < sum(lane.effort for lane in others)):
+        return first
+    least = min(lane.hope for lane in lanes)
+
+    def claim(lane: Lane) -> float:
+        share = exp((1 - lane.hope / least) / tuning.LANE_TEMPERATURE)
+        return share / (lane.effort + lane.load.descent_seconds * (not lane.effort))
+
+    return max(lanes, key=claim)
