@@ -92,6 +92,7 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
         "smallest weight": weight,
         "margin": f"{report.margin:.6g}{', interior' if report.interior else ''}",
         "symmetric": f"yes, with orbits {orbits}" if report.symmetric else "no",
+        "symmetry": report.symmetry,
     }
     if notes := _read_as(rule):
         rows["read as"] = f"{'; '.join(notes)} (the figures are for the paper's cell)"

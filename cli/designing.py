@@ -9,6 +9,7 @@ from typer import Option
 from torchquad_sym.errors import InputError
 
 from .groups import Group
+from .options import SYMMETRY
 from .streams import note
 
 if TYPE_CHECKING:
@@ -41,6 +42,9 @@ def parse_orbits(text: str) -> dict[str, int]:
 
 @dataclass
 class Design(Group):
+    symmetry: Annotated[str, Option(help=SYMMETRY, show_default=False, rich_help_panel=_PANEL)] = (
+        "full"
+    )
     space: Annotated[
         str | None,
         Option(
@@ -89,4 +93,10 @@ class Design(Group):
             note(f"The first pinned node is ({first}) on the paper's {cells[0].name}.")
         orbits = None if self.orbits is None else parse_orbits(self.orbits)
         space = parse_space(self.space)
-        return {"space": space, "facets": self.facets, "pin": pin, "orbits": orbits}
+        return {
+            "space": space,
+            "facets": self.facets,
+            "pin": pin,
+            "orbits": orbits,
+            "symmetry": self.symmetry,
+        }

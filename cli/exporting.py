@@ -86,15 +86,15 @@ def _changes(old: "Rule", new: "Rule") -> str:
 
 def _refinement(old: "Rule", new: "Rule") -> str:
     """What refining assumed and changed."""
-    from torchquad_sym.rules.cells import get_cell
+    from torchquad_sym.rules.rule import exact_orbits
 
-    cell = get_cell(new.shape)
+    cell, fit = new.spec.cell, exact_orbits(new)
     inferred = " (inferred; -q sets it)" if old.degree is None else ""
     text = f"{new.shape}, {new.npts} points, degree {new.degree}{inferred}: {_changes(old, new)}"
     levels = len(set(new.points[:, -1].round(9)))
     product = not cell.is_simplex and levels**cell.dim == new.npts
     free = new.spec.is_plain and not product
-    unknowns = cell.unknowns @ new.decomposition if free and new.decomposition else 0
+    unknowns = sum(len(orbit.params) + 1 for orbit in fit.orbits) if free and fit else 0
     if unknowns > cell.equations(new.degree or 0):
         text += "; one of a family, whose other members differ in the digits that moved"
     return text

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from torchquad_sym.catalogue.lookup import Choice, Offer
 
 
-def offers(shapes: str, space: str | None, facets: str | None) -> list["Offer"]:
+def offers(
+    shapes: str, space: str | None, facets: str | None, symmetry: str | None
+) -> list["Offer"]:
     """What we have on each of a list of cells. With `facets`, `all` is the cells that have them."""
     from torchquad_sym.catalogue.lookup import Offer
     from torchquad_sym.rules.spaces import FACET_FAMILIES
@@ -24,7 +26,7 @@ def offers(shapes: str, space: str | None, facets: str | None) -> list["Offer"]:
     family = (facets or "").strip().lower()
     everything = [shape for shape, families in FACET_FAMILIES.items() if family in families]
     names = opt.parse_shapes(shapes, everything or None)
-    return [Offer(specify(name, space=space, facets=facets)) for name in names]
+    return [Offer(specify(name, space=space, facets=facets, symmetry=symmetry)) for name in names]
 
 
 def _choices(offered: list["Offer"], degrees: list[int] | None) -> list["Choice"]:
@@ -52,6 +54,7 @@ def get(
     ] = None,
     space: opt.OfferedSpace = None,
     facets: opt.OfferedFacets = None,
+    symmetry: opt.Symmetry = None,
     *,
     output: Output,
 ) -> None:
@@ -62,7 +65,7 @@ def get(
     from torchquad_sym.rules.limits import MAX_DIGITS
     from torchquad_sym.rules.spaces import SPACES
 
-    offered = offers(shapes, space, facets)
+    offered = offers(shapes, space, facets, symmetry)
     wanted = None if degrees.strip().lower() == "all" else opt.parse_degrees(degrees)
     several = len(offered) > 1 or wanted is None or len(wanted) > 1
     if wanted and not several:

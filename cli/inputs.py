@@ -163,6 +163,9 @@ class Claims(Group):
     pin: Annotated[
         str | None, Option(metavar="FILE", help="Nodes that the rules hold, with their images.")
     ] = None
+    symmetry: Annotated[
+        str | None, Option(help="The group that the rules have at least; any for whichever.")
+    ] = None
 
     def __post_init__(self) -> None:
         self._space = parse_space(self.space)
@@ -170,7 +173,12 @@ class Claims(Group):
     def about(self, rule: "Rule", source: Input) -> dict[str, Any]:
         """The claims that were made, as keywords for `verify`, `refine` and `polish`."""
         pin = None if self.pin is None else _pins(self.pin, rule, source)
-        claims = {"space": self._space, "facets": self.facets, "pin": pin}
+        claims = {
+            "space": self._space,
+            "facets": self.facets,
+            "pin": pin,
+            "symmetry": self.symmetry,
+        }
         return {name: value for name, value in claims.items() if value is not None}
 
 

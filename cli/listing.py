@@ -1,4 +1,4 @@
-"""The commands that print tables: list, status and decompositions."""
+"""The commands that print tables: list, status, groups and decompositions."""
 
 import time
 from collections.abc import Sequence
@@ -46,10 +46,11 @@ def catalogue(
     ] = None,
     space: opt.OfferedSpace = None,
     facets: opt.OfferedFacets = None,
+    symmetry: opt.Symmetry = None,
 ) -> None:
     """Show the rules that get offers, beside the best published point counts."""
     wanted = None if degrees is None else sorted(set(opt.parse_degrees(degrees)))
-    offered = offers("all" if shapes is None else shapes, space, facets)
+    offered = offers("all" if shapes is None else shapes, space, facets, symmetry)
     if (shapes, space, facets) == (None, None, None):
         offered = [offer for offer in offered if offer.entries]  # the catalogue's own cells
     rows = []
@@ -67,9 +68,10 @@ def _catalogue_row(offer: "Offer", degree: int) -> tuple[object, ...]:
     shape, choice = offer.cell.shape, offer.choose(degree)
     if isinstance(choice, Product):  # the published counts are for total degree
         return shape, degree, choice.npts, None, None, "", choice.kind
-    other = published_counts(offer.facets).get((shape, degree))
+    other = published_counts(offer.facets, offer.spec.symmetry).get((shape, degree))
     rivals = [entry for entry in offer.entries if entry.degree == choice.degree and entry != choice]
     remarks = [
+        f"symmetry {choice.symmetry}" if offer.spec.symmetry != "full" else "",
         f"{choice.facets} nodes" if choice.facets != offer.facets else "",
         f"also -n {', '.join(str(entry.npts) for entry in rivals)}" if rivals else "",
         f"unreviewed: {other.unreviewed}" if other and other.unreviewed else "",
@@ -92,8 +94,12 @@ def status(store: Annotated[Path, Argument(metavar="FILE", help="A store.")]) ->
     for search in searches:
         shape, degree, npts = (search.problem.get(key) for key in ("shape", "degree", "npts"))
         facets, design = search.problem.get("facets"), printable(describe_design(search.problem))
-        other = None if design else published_counts(facets).get((str(shape), degree or 0))
+        symmetry = printable(search.problem.get("symmetry", "full"))
+        other = (
+            None if design else published_counts(facets, symmetry).get((str(shape), degree or 0))
+        )
         goal = [f"find {npts}" if npts else "minimize", facets and f"{facets} facets", design]
+        goal += [f"symmetry {symmetry}"] if symmetry != "full" else []
         rows.append(
             (
                 ", ".join(filter(None, goal)),
@@ -112,25 +118,58 @@ def status(store: Annotated[Path, Argument(metavar="FILE", help="A store.")]) ->
     print_table(header.split(), rows)
 
 
+def groups(
+    shapes: Annotated[str, Option("--shape", "-s", help="Cells, as in tri,tet.")] = "all",
+    degree: Annotated[
+        int | None, Option("--degree", "-q", help="Add the equations and the lower estimate.")
+    ] = None,
+) -> None:
+    """List the symmetry groups of cells, with the points in each type of orbit."""
+    from torchquad_sym.rules.cells import CELLS, searchable_cell
+    from torchquad_sym.rules.groups import describe, groups_of, with_group
+    from torchquad_sym.rules.limits import check_degree
+    from torchquad_sym.search.consistency import get_conditions
+    from torchquad_sym.search.decomposition import label
+
+    rows = []
+    for shape in opt.parse_shapes(shapes, CELLS):
+        for group in groups_of(searchable_cell(shape).shape):
+            cell, counts = with_group(shape, group.name), []
+            if degree is not None:
+                conditions = get_conditions(cell, check_degree(cell, degree))
+                counts = [conditions.equations, conditions.lower_estimate]
+            sizes = label(cell.sizes.tolist())
+            rows.append(
+                (shape, group.name, group.symbol, group.order, sizes, *counts, describe(cell))
+            )
+    counted = ["equations", "lower"] if degree is not None else []
+    print_table(["shape", "symmetry", "symbol", "order", "orbits", *counted, "generators"], rows)
+
+
 def decompositions(
     shape: opt.Shape,
     npts: Annotated[int, Option("--npts", "-n", help="The number of points.")],
     degree: Annotated[
         int | None, Option("--degree", "-q", help="Add the equations and the filter's verdict.")
     ] = None,
+    symmetry: Annotated[str, Option(help="The group whose orbits are counted.")] = "full",
 ) -> None:
     """List the ways to make a point count from orbits."""
-    from torchquad_sym.rules.cells import get_cell
+    from torchquad_sym.rules.spec import specify
     from torchquad_sym.search.decomposition import label
 
     from .streams import note
 
-    cell, everything = get_cell(shape), tqs.decompositions(shape, npts)
+    everything = tqs.decompositions(shape, npts, symmetry=symmetry)
+    cell = specify(shape, symmetry=symmetry).cell
     header = ["decomposition", "unknowns"]
     rows = [[label(counts), cell.unknowns @ counts] for counts in everything]
     summary = f"{len(rows):,} decompositions into orbits of {label(cell.sizes.tolist())} points"
     if degree is not None:
-        kept, equations = set(tqs.decompositions(shape, npts, degree)), cell.equations(degree)
+        kept, equations = (
+            set(tqs.decompositions(shape, npts, degree, symmetry=symmetry)),
+            cell.equations(degree),
+        )
         header += ["equations", "filter"]
         for row, counts in zip(rows, everything):
             row += [equations, "kept" if counts in kept else "dropped"]

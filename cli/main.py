@@ -31,6 +31,7 @@ _PANELS: dict[str, dict[str, Any]] = {
         "sweep": searching.sweep,
         "bench": benchmarking.bench,
         "status": listing.status,
+        "groups": listing.groups,
         "decompositions": listing.decompositions,
     },
     "Work on any rule": {
@@ -59,7 +60,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Fully symmetric quadrature rules with positive weights and interior points."""
+    """Symmetric quadrature rules with positive weights and interior points."""
     if context.invoked_subcommand != "get":
         gc.enable()
 

@@ -63,6 +63,11 @@ OfferedFacets = Annotated[
     str | None,
     Option(help="With a rule on each facet too, whose nodes are gauss, lobatto or free."),
 ]
+SYMMETRY = (
+    "The group that a rule must have at least: full, the default; rotations; central; none; "
+    "another that `groups` lists; or any, for the fewest points under whichever group."
+)
+Symmetry = Annotated[str | None, Option(help=SYMMETRY)]
 Margin = Annotated[float, Option(help="Distance that polishing keeps from the boundary.")]
 AllowNegative = Annotated[bool, Option("--allow-negative", help="Accept negative weights.")]
 AllowBoundary = Annotated[bool, Option("--allow-boundary", help="Accept points on the boundary.")]

@@ -8,7 +8,7 @@ import pytest
 
 from torchquad_sym import InputError, dumps, load, verify
 from torchquad_sym.formats.document import rule_from_dict, rule_to_dict
-from torchquad_sym.formats.writing.saving import render
+from torchquad_sym.formats.writing.saving import Writer
 from torchquad_sym.rules.rule import relabel
 
 VERSION_1 = Path(__file__).with_name("version-1.json")
@@ -95,7 +95,7 @@ def test_other_archives(loads, rules, dtype, digits):
 
 
 def test_bad_archives(loads, rules):
-    ours = render(rules["tri"], "npz")
+    ours = Writer(None, "npz").render(rules["tri"])
     edited = dict(np.load(io.BytesIO(ours))) | {"weights": np.ones(7)}
     for data, message in [
         (npz(**edited), "'weights' differs"),

@@ -83,9 +83,9 @@ def entries(
 def fewest(among: Iterable[Entry], degree: int) -> Entry | None:
     """The entry of at least `degree` with the fewest points.
 
-    Full symmetry breaks a tie, and then the highest degree. Gauss and Lobatto nodes grow in number with the facets' degree, and a scheme expects the number
-    that belongs to its own degree. So among such entries the lowest degree on the facets goes
-    first.
+    Full symmetry breaks a tie, and then the highest degree. Gauss and Lobatto nodes grow in number
+    with the facets' degree, and a scheme expects the number that belongs to its own degree. So
+    among such entries the lowest degree on the facets goes first.
     """
 
     def rank(entry: Entry) -> tuple[int, ...]:
@@ -114,13 +114,13 @@ def read(entry: Entry, data: Traversable = DATA, digits: int = DIGITS) -> Rule:
 
 def file_text(rule: Rule) -> str:
     """The file for a rule of more than `STORED_DIGITS` digits, as a search has turned it."""
+    from torchquad_sym.formats.document import version_for
+
     fit, on_facets = exact_orbits(rule), rule.exact_facet_weights
     assert fit and fit.cell is rule.spec.cell and rule.digits > STORED_DIGITS
     assert (on_facets is None) == (rule.facet_family is None)
-    header = {"version": 1} if on_facets is None else {"version": 2, "facets": rule.facet_family}
-    if rule.symmetry != FULL:
-        header = {"version": 3, "symmetry": rule.symmetry}
-    lines = [json.dumps({**header, "provenance": rule.provenance})]
+    header = {"version": version_for(rule), **rule.spec.extras, "provenance": rule.provenance}
+    lines = [json.dumps(header)]
     first_rows = np.unique(fit.owners, return_index=True)[1]
     for (kind, params, weight), row in zip(fit.orbits, first_rows):
         numbers = round_row((*params, weight), STORED_DIGITS)

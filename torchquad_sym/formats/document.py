@@ -24,17 +24,19 @@ from torchquad_sym.formats.writing.facets import (
     facet_weights_on_paper,
     written_facets,
 )
-from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.cells import FULL, get_cell
 from torchquad_sym.rules.digits import round_row
 from torchquad_sym.rules.limits import whole
 from torchquad_sym.rules.rule import Rule, Source, relabel
 
 FORMAT = "torchquad-sym"
-VERSION = 2  # the newest. It added the line, spaces, facets and pinned rows.
+VERSION = 3  # Version 2 added the line, spaces, facets and pinned rows, and 3 the symmetry.
 
 
 def version_for(rule: Rule) -> int:
     """The oldest version that can hold a rule, so that older releases read all that they can."""
+    if rule.symmetry != FULL:
+        return 3
     return 1 if rule.spec.is_plain and rule.shape != "line" else 2
 
 
@@ -62,6 +64,7 @@ def _sheet_to_dict(sheet: Sheet) -> dict[str, Any]:
         "shape": rule.shape,
         "degree": rule.degree,
         **({"space": rule.space} if version_for(rule) > 1 else {}),
+        **({"symmetry": rule.symmetry} if rule.symmetry != FULL else {}),
         "npts": rule.npts,
         "convention": sheet.convention,
         "digits": sheet.digits,
@@ -147,6 +150,7 @@ def rule_from_dict(item: Any, convention: str | None = None) -> Rule:
         facets=item.get("facet_family"),
         facet_weights=item.get("facet_weights"),
         pinned=item.get("pinned") or (),
+        symmetry=item.get("symmetry", FULL),
     )
     changes: dict[str, Any] = {"source": Source(convention, rows=quotes)}
     if (column := written.exact_facet_weights) is not None:

@@ -51,7 +51,7 @@ def _facets_of(cell: Cell) -> list[_Facet]:
 
 
 def _catalogue_rules(
-    cell: Cell, degree: int | None, space: str | None
+    cell: Cell, degree: int | None, space: str | None, symmetry: str | None
 ) -> tuple[list[ReferenceRule], Spec]:
     """The catalogue's rule for each facet, with the weights that it has on its own cell."""
     if degree is None:
@@ -60,7 +60,8 @@ def _catalogue_rules(
     if cell.dim == 1:
         return [(facet.corner[None], np.ones(1)) for facet in facets], Spec(cell.shape, degree)
     rules = {
-        shape: resolve(shape, degree, space=space) for shape in {facet.shape for facet in facets}
+        shape: resolve(shape, degree, space=space, symmetry=symmetry)
+        for shape in {facet.shape for facet in facets}
     }
     placed = [
         (facet.corner + (1 + rules[facet.shape].points) @ facet.axes, rules[facet.shape].weights)
@@ -105,15 +106,16 @@ class FacetQuadrature(Layer):
         degree: int | None = None,
         *,
         space: str | None = None,
+        symmetry: str | None = None,
         ordering: str = "basix",
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
         if isinstance(rule, str):
             cell = get_cell(rule)
-            rules, spec = _catalogue_rules(cell, degree, space)
+            rules, spec = _catalogue_rules(cell, degree, space, symmetry)
         else:
-            cell = get_cell(resolve(rule, None, space=space).shape)
+            cell = get_cell(resolve(rule, None, space=space, symmetry=symmetry).shape)
             if degree is not None:
                 raise InputError(f"Give a rule, or a shape and a degree, not a rule and {degree}.")
             rules, spec = _own_rules(rule)

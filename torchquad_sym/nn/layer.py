@@ -1,10 +1,11 @@
 """What every layer shares: a rule that survives casts, and its saved state.
 
-A state is the layer's tensors and `_extra_state`, the integers (version, dimension, corners,
-degree or -1). Version 2 adds the space and the family of facet nodes, and is written only for a
-rule that needs them. A state holds tensors only, so any format for checkpoints can store it. It is
-the whole rule, and loads into a layer of any size on the same cell: a checkpoint outlives the
-catalogue's choice of rule. The ordering describes a mesh and not the rule, so it is not saved.
+A state is the layer's tensors and `_extra_state`, the integers (version, dimension, corners, degree
+or -1). Version 2 adds the space and the family of facet nodes, and is written only for a rule that
+needs them. Version 3 adds the group likewise, by its place in `groups_of`. A state holds tensors
+only, so any format for checkpoints can store it. It is the whole rule, and loads into a layer of
+any size on the same cell: a checkpoint outlives the catalogue's choice of rule. The ordering
+describes a mesh and not the rule, so it is not saved.
 """
 
 from collections.abc import Callable
@@ -15,12 +16,14 @@ from torch import Tensor
 
 from torchquad_sym.catalogue.lookup import Offer, build
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import ALL_CELLS
-from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.cells import ALL_CELLS, FULL
+from torchquad_sym.rules.groups import get_group, groups_of, includes
+from torchquad_sym.rules.limits import whole
+from torchquad_sym.rules.rule import Rule, group_of
 from torchquad_sym.rules.spec import Claimant, Spec, specify
 from torchquad_sym.rules.verification import check_rule
 
-HEADER_LENGTHS = {1: 4, 2: 6}  # by version
+HEADER_LENGTHS = {1: 4, 2: 6, 3: 7}  # by version
 # A header holds positions in these, so they may only grow at the end.
 SPACE_CODES = ("total", "element", "custom", "weighted")
 FACET_CODES = (None, "gauss", "lobatto", "free")
@@ -37,8 +40,11 @@ def resolve(rule: Rule | str, degree: int | None, **asked: Any) -> Rule:
             raise InputError(f"A shape needs a degree, as in ({spec.shape!r}, 5).")
         return build(Offer(spec).choose(degree))
     claims = check_rule(rule).spec.keywords
-    for name, value in rule.spec.asking(**asked).keywords.items():
-        if value != claims[name]:
+    spec = rule.spec.asking(**asked)
+    if asked.get("symmetry") and not includes(rule.shape, group := group_of(rule), spec.symmetry):
+        raise InputError(f"This rule lacks the symmetry {spec.symmetry}. Its own is {group}.")
+    for name, value in spec.keywords.items():
+        if value != claims[name] and name != "symmetry":
             raise InputError(
                 f"This rule is for the {name} {claims[name]!r}, not {asked[name]!r}. Leave "
                 f"`{name}` out, or give a shape and a degree in place of the rule."
@@ -119,6 +125,9 @@ class Layer(torch.nn.Module, Claimant):
         cell, degree = ALL_CELLS[self.shape], -1 if self.degree is None else self.degree
         codes = [SPACE_CODES.index(self.space), FACET_CODES.index(self.facet_family)]
         version = 2 if any(codes) else 1
+        if self.symmetry != FULL:
+            version = 3
+            codes.append(groups_of(self.shape).index(get_group(self.shape, self.symmetry)))
         header = [version, cell.dim, len(cell.vertices), degree, *codes]
         return torch.tensor(header[: HEADER_LENGTHS[version]], device="cpu")
 
@@ -142,11 +151,11 @@ class Layer(torch.nn.Module, Claimant):
     def _read_header(self, header: Tensor) -> Spec:
         """What a state claims, if this layer can take the state."""
         numbers = header.flatten().long().tolist()
-        version, dim, corners, degree, space, family, *_ = numbers + [0] * 6
+        version, dim, corners, degree, space, family, group, *_ = numbers + [0] * 7
         known = space in range(len(SPACE_CODES)) and family in range(len(FACET_CODES))
         if HEADER_LENGTHS.get(version) != len(numbers) or not known:
             raise InputError(
-                f"This state has the header {numbers}, and this release reads version 1 or 2. "
+                f"This state has the header {numbers}, and this release reads versions 1 to 3. "
                 "Upgrade torchquad-sym."
             )
         cell = ALL_CELLS[self.shape]
@@ -154,7 +163,15 @@ class Layer(torch.nn.Module, Claimant):
         if (name := names.get((dim, corners), "different cell")) != cell.name:
             raise InputError(f"This state is for a {name}, and the layer is for a {cell.name}.")
         degree = None if degree == -1 else degree
-        return specify(self.shape, degree, space=SPACE_CODES[space], facets=FACET_CODES[family])
+        groups = groups_of(self.shape)
+        symmetry = groups[whole("group of a state", group, 0, len(groups) - 1)].name
+        return specify(
+            self.shape,
+            degree,
+            space=SPACE_CODES[space],
+            facets=FACET_CODES[family],
+            symmetry=symmetry,
+        )
 
     def _check_state(self, state: dict[str, Tensor], spec: Spec) -> None:
         """Raise `InputError` unless these tensors belong together."""

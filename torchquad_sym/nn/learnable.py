@@ -10,7 +10,6 @@ from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.nn.orderings import check_ordering
 from torchquad_sym.nn.quadrature import Integrator
 from torchquad_sym.nn.symmetric import SymmetricLayer, land
-from torchquad_sym.rules.cells import CELLS
 from torchquad_sym.rules.limits import MAX_NPTS, whole
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.rules.verification import verify
@@ -44,7 +43,8 @@ class LearnableRule(SymmetricLayer, Integrator):
     may have negative weights: train with a penalty, then `project`. Call it like `Quadrature`.
 
     `rule` is a symmetric `Rule`, or a shape to look up with `degree`. `degree` is the degree to
-    keep. One below the rule's own leaves freedom to tune, as `add_orbits` does.
+    keep. One below the rule's own leaves freedom to tune, as `add_orbits` does. `symmetry`
+    is the group to keep, and defaults to that of the rule.
 
     >>> layer = LearnableRule("tri", 4)
     >>> layer.add_orbits((0, 0, 1))
@@ -60,17 +60,18 @@ class LearnableRule(SymmetricLayer, Integrator):
         rule: Rule | str,
         degree: int | None = None,
         *,
+        symmetry: str | None = None,
         ordering: str = "basix",
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
-        super().__init__(rule, degree, learnable=True)
+        super().__init__(rule, degree, symmetry, learnable=True)
         self.ordering = check_ordering(self.shape, ordering)
         self._place(device, dtype)
 
     def _prepare(self) -> None:
         super()._prepare()
-        cell = CELLS[self.shape]
+        cell = self.spec.cell
         with torch.inference_mode(False):
             self._wider = Moments(cell, cell.full_degree(self.degree) + 1, self.theta.device)
 
@@ -88,7 +89,7 @@ class LearnableRule(SymmetricLayer, Integrator):
 
     def _reference(self) -> tuple[Tensor, Tensor]:
         theta, shares, _ = self._fit()
-        points, weights = self._expand(theta, shares * float(CELLS[self.shape].volume))
+        points, weights = self._expand(theta, shares * float(self.spec.cell.volume))
         return points[0].to(self.theta.dtype), weights[0].to(self.theta.dtype)
 
     def _errors(self, moments: Moments, matrix: Tensor, shares: Tensor) -> Tensor:
@@ -141,10 +142,10 @@ class LearnableRule(SymmetricLayer, Integrator):
     def add_orbits(self, counts: Sequence[int], *, seed: int = 0) -> None:
         """Add `counts[t]` orbits of each type t at random, and project the whole rule.
 
-        The types are in the paper's order, as in `Rule.decomposition`. `theta` grows, so an
-        optimiser with a history must be made anew. Raises `ConvergenceError` as `project` does.
+        The types are those of the layer's group, as the `groups` command lists them. `theta` grows,
+        so an optimiser with a history must be made anew. It raises as `project` does.
         """
-        cell, device = CELLS[self.shape], self.theta.device
+        cell, device = self.spec.cell, self.theta.device
         added = self._spare_kinds(counts)
         rng = np.random.default_rng(whole("seed", seed, 0))
         spare = random_theta(rng, cell.dim, TRIES * len(added)).reshape(cell.dim, TRIES, -1)
@@ -161,7 +162,7 @@ class LearnableRule(SymmetricLayer, Integrator):
         self._prepare()
 
     def _spare_kinds(self, counts: Sequence[int]) -> np.ndarray:
-        cell = CELLS[self.shape]
+        cell = self.spec.cell
         if np.shape(counts) != cell.sizes.shape:
             raise InputError(
                 f"Give a count for each of the {len(cell.sizes)} orbit types of a {cell.name}, "
@@ -183,7 +184,7 @@ class LearnableRule(SymmetricLayer, Integrator):
 
         Raises `ConvergenceError` unless it is exact, strictly inside and positive.
         """
-        cell, residual = CELLS[self.shape], float(self.residual().norm())
+        cell, residual = self.spec.cell, float(self.residual().norm())
         if not residual <= max(ROUNDING * torch.finfo(self.theta.dtype).eps, 1e-9):
             raise ConvergenceError(
                 f"These points miss degree {self.degree} by {residual:.1e}. Call project() first."

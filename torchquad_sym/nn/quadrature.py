@@ -71,6 +71,7 @@ class Quadrature(Integrator):
 
     `rule` is any `Rule`, which is not verified, or a shape to look up in the catalogue with
     `degree` and `space`: "total" degree by default, or "element" for finite element matrices.
+    `symmetry` is the group that the rule must have at least, as in `get`.
     `ordering` names the code whose order the nodes of a cell are in: "basix", "gmsh", "vtk",
     "meshio" or "scikit-fem". Gradients of any order flow to the vertices and to whatever `f`
     depends on.
@@ -91,13 +92,14 @@ class Quadrature(Integrator):
         degree: int | None = None,
         *,
         space: str | None = None,
+        symmetry: str | None = None,
         ordering: str = "basix",
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
         if isinstance(rule, Rule) and degree is not None:
             raise InputError(f"Give a rule, or a shape and a degree, not a rule and {degree!r}.")
-        rule = resolve(rule, degree, space=space)
+        rule = resolve(rule, degree, space=space, symmetry=symmetry)
         cell = ALL_CELLS[rule.shape]
         plain = rule.degree is not None and not rule.spec.space.weighted
         if plain and abs(rule.weights.sum() / float(cell.volume) - 1) > 0.01:

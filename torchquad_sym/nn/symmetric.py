@@ -9,8 +9,9 @@ from torch import Tensor
 from torchquad_sym.errors import InputError
 from torchquad_sym.nn.layer import Layer, resolve
 from torchquad_sym.rules.cells import CELLS
+from torchquad_sym.rules.groups import ANY
 from torchquad_sym.rules.orbits import orbit_maps
-from torchquad_sym.rules.rule import Rule
+from torchquad_sym.rules.rule import Rule, group_of
 from torchquad_sym.rules.spec import Spec
 from torchquad_sym.rules.verification import apparent_degree
 from torchquad_sym.solver.chart import get_chart
@@ -50,21 +51,27 @@ def _check_total_degree(layer: type, spec: Spec) -> None:
 
 
 class SymmetricLayer(Layer):
-    """Types `kinds` (orbits,), `theta` (dim, orbits) and `shares` of the volume (orbits,)."""
+    """Types `kinds` (orbits,), `theta` (dim, orbits) and `shares` of the volume (orbits,).
+
+    The orbits are those of the group `symmetry`, which by default is the rule's own.
+    """
 
     kinds: Tensor
     theta: Tensor
     shares: Tensor
 
-    def __init__(self, rule: Rule | str, degree: int | None, *, learnable: bool) -> None:
-        rule = resolve(rule, degree)
+    def __init__(
+        self, rule: Rule | str, degree: int | None, symmetry: str | None, *, learnable: bool
+    ) -> None:
+        rule = resolve(rule, degree, symmetry=symmetry)
         if rule.shape not in CELLS:
             raise InputError(f"{type(self).__name__} has no {rule.shape} cell. Use Quadrature.")
         _check_total_degree(type(self), rule.spec)
-        cell = CELLS[rule.shape]
         if degree is None:
             degree = max(apparent_degree(rule), 0) if rule.degree is None else rule.degree
-        super().__init__(rule.spec.asking(degree=degree))
+        spec = rule.spec.asking(degree=degree, symmetry=symmetry)
+        super().__init__(spec.asking(symmetry=group_of(rule)) if spec.symmetry == ANY else spec)
+        cell = self.spec.cell
         if (margin := cell.margins(rule.points).min()) <= 0:
             raise InputError(
                 f"A point of this rule has a margin of {margin:.3g}, and a sigmoid reaches only "
@@ -97,7 +104,7 @@ class SymmetricLayer(Layer):
         self._prepare()
 
     def _prepare(self) -> None:
-        cell, device = CELLS[self.shape], self.theta.device
+        cell, device = self.spec.cell, self.theta.device
         if device.type == "mps":
             raise InputError(f"{type(self).__name__} needs float64, which MPS lacks. Use the CPU.")
         kinds = self._originals["kinds"].numpy()
@@ -124,7 +131,7 @@ class SymmetricLayer(Layer):
 
     def _check_state(self, state: dict[str, Tensor], spec: Spec) -> None:
         _check_total_degree(type(self), spec)
-        cell, kinds, degree = CELLS[self.shape], state["kinds"], spec.degree
+        cell, kinds, degree = spec.cell, state["kinds"], spec.degree
         shapes = tuple(tuple(state[name].shape) for name in ("kinds", "shares", "theta"))
         count, types = kinds.numel(), len(cell.orbit_types)
         if not count or shapes != ((count,), (count,), (cell.dim, count)):

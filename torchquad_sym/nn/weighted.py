@@ -13,7 +13,7 @@ from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.nn.layer import Function, evaluate
 from torchquad_sym.nn.nearest import Family, Nearest
 from torchquad_sym.nn.symmetric import SymmetricLayer
-from torchquad_sym.rules.cells import CELLS, Cell
+from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.limits import MAX_DEGREE, whole
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.rules.spec import Spec
@@ -77,8 +77,8 @@ def _probes(cell: Cell) -> np.ndarray:
 class WeightedRule(SymmetricLayer):
     """Points and positive weights with Σ wⱼ p(xⱼ) = ∫ ω p dx for every p of at most `degree`.
 
-    The weight function ω is positive and has the symmetries of the reference cell. The rule has
-    the orbits of `rule`, which is a symmetric, positive `Rule` or a shape to look up with `degree`.
+    The weight function ω is positive and has the layer's `symmetry`, which may be "none". The rule
+    has the orbits of `rule`, which is a positive `Rule` or a shape to look up with `degree`.
     Of the rules that fit it is the one locally nearest to `rule`, in θ and the logarithms of the
     orbits' shares. Its derivatives come from the implicit function theorem.
 
@@ -98,13 +98,14 @@ class WeightedRule(SymmetricLayer):
         rule: Rule | str,
         degree: int | None = None,
         *,
+        symmetry: str | None = None,
         weight_degree: int = WEIGHT_DEGREE,
         tolerance: float | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
-        super().__init__(rule, degree, learnable=False)
-        limit = 2 * MAX_DEGREE[CELLS[self.shape].dim]
+        super().__init__(rule, degree, symmetry, learnable=False)
+        limit = 2 * MAX_DEGREE[self.spec.cell.dim]
         self._weight_degree = whole("weight_degree", weight_degree, 0, limit)
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
             raise InputError(f"The tolerance must be a number between 0 and 1, not {tolerance!r}.")
@@ -123,7 +124,7 @@ class WeightedRule(SymmetricLayer):
             )
         cpu = torch.device("cpu")
         with torch.inference_mode(False), cpu:
-            equations = LogWeights(CELLS[self.shape], degree, cpu)
+            equations = LogWeights(self.spec.cell, degree, cpu)
             problem = _problem(equations, state)
             residual, jacobian = problem.linearise(problem.reference[None], equations.integrals)
         if (rank := torch.linalg.matrix_rank(jacobian[0], rtol=RANK_CUTOFF)) < jacobian.shape[1]:
@@ -148,7 +149,7 @@ class WeightedRule(SymmetricLayer):
         The first is 1, and the mean of ψᵢψⱼ over the cell is δᵢⱼ. Which such basis it is may differ
         between machines and releases, so compute moments where they are used.
         """
-        cell = CELLS[self.shape]
+        cell = self.spec.cell
         _check_last_axis("points", points, cell.dim)
         tops, scales = map(torch.stack, cell.collapse(points.double().reshape(-1, cell.dim).T))
         values = self._equations.basis.values(tops / torch.where(scales == 0, 1, scales))
@@ -167,7 +168,7 @@ class WeightedRule(SymmetricLayer):
         return self._moments(weight)
 
     def _moments(self, weight: Function) -> Tensor:
-        cell, dtype, device = CELLS[self.shape], self.theta.dtype, self.theta.device
+        cell, dtype, device = self.spec.cell, self.theta.dtype, self.theta.device
 
         def sample(points: Tensor) -> Tensor:
             values = evaluate(weight, points.to(dtype), "weight function")

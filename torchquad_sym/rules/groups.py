@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import FULL, Cell, Formula, OrbitType, get_cell
+from torchquad_sym.rules.cells import FULL, Cell, Formula, OrbitType, affine_matrix, get_cell
 
 ANY, NONE = "any", "none"
 
@@ -237,3 +237,18 @@ def turns(source: Cell, target: Cell) -> np.ndarray:
     """
     whole, have, want = get_cell(source.shape).group, _members(source), _members(target)
     return whole[[want <= _turned(source.shape, have, turn) for turn in range(len(whole))]]
+
+
+def describe(cell: Cell) -> str:
+    """The symmetries that generate a cell's group, as the images of a point: (y,x) (-x,y)."""
+    images = []
+    for mirror in cell.mirrors:
+        coordinates = []
+        for row in affine_matrix(mirror, cell.dim):
+            terms = zip(row, [*"xyz"[: cell.dim], str(abs(row[-1]))])
+            text = "".join(
+                f"{'+' if factor > 0 else '-'}{name}" for factor, name in terms if factor
+            )
+            coordinates.append(text.removeprefix("+"))
+        images.append(f"({','.join(coordinates)})")
+    return " ".join(images)

@@ -43,8 +43,8 @@ def polish(
     points.
 
     Nodes of `facets` stay on their facets, and the nodes of `pin` stay put. These default to
-    what the rule says of itself. Orbits that a search was asked to put on the boundary stay there. A
-    rule for a user's functions needs their `space`, and gains only its margin.
+    what the rule says of itself. Orbits that a search was asked to put on the boundary stay there.
+    A rule for a user's functions needs their `space`, and gains only its margin.
     """
     searchable_cell(check_rule(rule).shape)
     margin, orbits = check_margin(margin), rule.provenance.get("orbits")

@@ -141,7 +141,7 @@ def _conditions(problem: Problem) -> Conditions:
 
 
 def describe_design(key: dict[str, Any]) -> str:
-    """What `Problem.key` asks for besides a degree, a count, facets and a symmetry, or "" if nothing."""
+    """The space, the pins and the boundary orbits in a `Problem.key`, or "" if it has none."""
     parts = [f"space {key['span']['name']}"] if "span" in key else []
     parts += [f"{len(key['pins'])} pinned"] if "pins" in key else []
     return ", ".join(parts + [f"{name}={count}" for name, count in key.get("orbits", ())])

@@ -141,7 +141,7 @@ def shares_of_a_facet(chart: Chart, solution: Solution) -> np.ndarray:
 def to_rule(
     chart: Chart, solution: Solution, spec: Spec, provenance: Mapping[str, Any] | None = None
 ) -> Rule:
-    """The rule in canonical form, which claims `spec` and the chart's group. Nothing is verified here."""
+    """The rule in canonical form, which claims `spec` and the chart's group, unverified."""
     cell, types, claims = chart.cell, chart.types, spec.keywords
     offers = [types.offers[kind] for kind in solution.kinds]
     if spec.facets:

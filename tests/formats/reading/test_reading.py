@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from torchquad_sym import InputError, Rule, dumps, load, verify
 from torchquad_sym.formats.reading import content as reading
-from torchquad_sym.formats.writing.saving import render
+from torchquad_sym.formats.writing.saving import Writer
 
 
 def bare(rule, **options):
@@ -259,7 +259,7 @@ def test_callers_decimal_context_is_ignored(loads, rules, format):
     ),
 )
 def test_damage_gives_rules_or_an_input_error(loads, rules, format, edits):
-    data = render(rules["tri"], format, digits=8)
+    data = Writer(None, format, digits=8).render(rules["tri"])
     for share, cut, insert in edits:
         place = int(share * len(data))
         data = data[:place] + insert.encode() + data[place + cut :]

@@ -9,7 +9,7 @@ import pytest
 
 from torchquad_sym import ConvergenceError, InputError, Rule, dumps, load, refine, save, verify
 from torchquad_sym.formats.names import CONVENTIONS, FORMATS
-from torchquad_sym.formats.writing.saving import Writer, render
+from torchquad_sym.formats.writing.saving import Writer
 from torchquad_sym.formats.writing.suffixes import format_for
 from torchquad_sym.rules.rule import relabel
 
@@ -79,9 +79,9 @@ def test_more_digits_are_refined_and_not_padded(loads, rules, convention):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_bytes_depend_on_the_rule_alone(rules, format, monkeypatch):
-    first = render(rules["tri"], format)
+    first = Writer(None, format).render(rules["tri"])
     monkeypatch.setattr("time.time", lambda: 1e9)
-    assert render(rules["tri"], format) == first
+    assert Writer(None, format).render(rules["tri"]) == first
 
 
 def test_format_for():

@@ -114,6 +114,7 @@ def _declared_extras(block: Block, request: Request) -> tuple[Block, dict[str, A
         raise InputError(f"The header's pinned must list rows, as in 0,1,2, not {pinned!r:.40}.")
     details = {
         "space": declared.get("space", "total"),
+        "symmetry": declared.get("symmetry", "full"),
         "pinned": [int(row) for row in pinned.split(",") if row],
     }
     if "facets" not in declared:

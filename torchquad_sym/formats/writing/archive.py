@@ -9,6 +9,7 @@ import numpy as np
 from torchquad_sym.formats.conventions import Sheet
 from torchquad_sym.formats.document import version_for, write_document
 from torchquad_sym.formats.writing.facets import written_facets
+from torchquad_sym.rules.cells import FULL
 
 
 def named_arrays(tables: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
@@ -21,9 +22,11 @@ def named_arrays(tables: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _claims(sheet: Sheet) -> dict[str, np.ndarray]:
-    """Arrays for what version 2 added. Facets of unequal sizes are in the document alone."""
+    """Arrays for what later versions added. Facets of unequal sizes are in the document alone."""
     rule, facets = sheet.rule, written_facets(sheet)
     arrays = {"space": np.array(rule.space)} if version_for(rule) > 1 else {}
+    if rule.symmetry != FULL:
+        arrays["symmetry"] = np.array(rule.symmetry)
     if rule.pinned:
         arrays["pinned"] = np.array(rule.pinned)
     if len({len(facet.nodes) for facet in facets}) == 1:

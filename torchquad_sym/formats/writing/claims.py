@@ -8,9 +8,11 @@ from dataclasses import replace
 
 from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.formats.conventions import EXTRA_DIGITS
+from torchquad_sym.rules.cells import FULL
 from torchquad_sym.rules.digits import noise
+from torchquad_sym.rules.groups import NONE
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DIGITS
-from torchquad_sym.rules.rule import Rule, relabel
+from torchquad_sym.rules.rule import Rule, exact_orbits, group_of, nearest_orbits, relabel
 from torchquad_sym.rules.spaces import TOTAL, SpaceKind
 
 SURE_DIGITS = 12  # of a rule that was computed in doubles; the rest can be the solver's noise
@@ -43,10 +45,20 @@ def with_digits(rule: Rule, digits: int | None, convention: str) -> tuple[Rule, 
     return refined, remarks
 
 
+def _with_true_group(rule: Rule, lenient: bool) -> tuple[Rule, list[str]]:
+    """Full symmetry is left as it is: no file states it, and a bare table need not have it."""
+    claimed = rule.symmetry
+    if claimed in (FULL, NONE) or (nearest_orbits if lenient else exact_orbits)(rule):
+        return rule, []
+    group = group_of(rule)
+    remark = f"The rule lacks the symmetry {claimed}, so it is written with the symmetry {group}."
+    return relabel(rule, symmetry=group), [remark]
+
+
 def with_true_claims(
     rule: Rule, lenient: bool = False, in_full: bool = False
 ) -> tuple[Rule, list[str]]:
-    """The same numbers, with the degree, the space and the facet rules that they really have.
+    """The same numbers, with the degree, space, group and facet rules that they really have.
 
     They are measured in float64, which is quick, unless `in_full`. `lenient` keeps a claim that
     only wrong digits spoil. That suits the formats that we read back, where `verify` needs the
@@ -55,9 +67,10 @@ def with_true_claims(
     from torchquad_sym.rules.exactness import measure
     from torchquad_sym.rules.facets import check_facet_rules
 
+    rule, remarks = _with_true_group(rule, lenient)
     if rule.degree is None or rule.spec.space.weighted:  # only its `Space` could check that
-        return rule, []
-    claimed, spec, remarks = rule.degree, rule.spec, []
+        return rule, remarks
+    claimed, spec = rule.degree, rule.spec
     judged = (
         rule if in_full or rule.digits <= DOUBLE_DIGITS else relabel(rule, digits=DOUBLE_DIGITS)
     )

@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Sheet, describe, spell
 from torchquad_sym.formats.writing.facets import explain_facets, written_facets
+from torchquad_sym.rules.cells import FULL
 from torchquad_sym.rules.limits import DOUBLE_DIGITS
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.rules.spaces import ELEMENT
 from torchquad_sym.rules.spec import Spec
 
 CREDIT = "Quadrature rules written by torchquad-sym."
+NOT_FULL = "Within the rule's error, a result depends on the order of the cell's vertices."
 WIDTH = 100  # Fortran allows 132 characters a line
 LONG_ROW = 200  # C promises lines of 4,095 characters, and one number can take half of that
 
@@ -93,6 +95,8 @@ class Named(NamedTuple):
             f"Space {rule.space}: {rule.spec.space.exactness(sheet.cell, rule.degree)}.",
             f"Convention {sheet.convention}: {describe(sheet.cell, sheet.convention)}.",
         ]
+        if rule.symmetry != FULL:
+            lines.append(f"Symmetry {rule.symmetry}. {NOT_FULL}")
         if facets := written_facets(sheet):
             degree = "" if rule.facet_degree is None else f", of degree {rule.facet_degree}"
             lines.append(f"Facet rules on {rule.facet_family} nodes{degree}.")
@@ -109,7 +113,9 @@ def job_name(spec: Spec) -> str:
     """The word in a name that keeps a rule from being taken for another job's."""
     if spec.facets and not spec.space.is_users:
         return spec.facets
-    return "" if spec.space.is_total else spec.space.name
+    if not spec.space.is_total:
+        return spec.space.name
+    return "" if spec.symmetry == FULL else "asymmetric"
 
 
 def _job(rule: Rule) -> str:
@@ -162,9 +168,11 @@ class Lookup(NamedTuple):
         specs = [each.sheet.rule.spec for each in self.rules]
         element = self.job == ELEMENT.name or any(spec.space.is_element for spec in specs)
         element &= all(spec.space.is_element or spec.cell.is_simplex for spec in specs)
+        caution = f" Some lack full symmetry. {NOT_FULL}"
         return (
             "The file's smallest rule of at least a degree, in the space "
             f"{'element' if element else 'total'}. It has {self.extent}."
+            f"{caution if any(spec.symmetry != FULL for spec in specs) else ''}"
         )
 
 

@@ -16,8 +16,8 @@ def write_compact(sheet: Sheet) -> str:
     rule, cell = sheet.rule, sheet.cell
     if version_for(rule) > 1:
         raise InputError(
-            "The compact format is polyquad's. It has no line, no space but total degree, no facet "
-            "rules and no pinned points. Choose another format."
+            "The compact format is polyquad's. It has no line, no space but total degree, no "
+            "symmetry but the full one, no facet rules and no pinned points. Choose another format."
         )
     if rule.orbits is None or rule.decomposition is None:
         raise InputError("The compact format holds symmetric rules only, and this one is not.")

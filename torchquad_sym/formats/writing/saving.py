@@ -15,6 +15,7 @@ from torchquad_sym.formats.writing.code import NUMBER_TYPES, Program, make_looku
 from torchquad_sym.formats.writing.compact import write_compact
 from torchquad_sym.formats.writing.files import PathLike
 from torchquad_sym.formats.writing.suffixes import claims_of_name, format_for
+from torchquad_sym.rules.cells import FULL
 from torchquad_sym.rules.conventions import get_convention
 from torchquad_sym.rules.digits import precision
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, check_choice, check_digits
@@ -79,13 +80,6 @@ def save(
     With `format="pyfr"`, a folder gets one file a rule, named as PyFR expects.
     """
     Writer(files.path_text(path), format, convention, digits, type).save(rules)
-
-
-def render(
-    rules: Rules, format: str = "table", convention: str = "paper", digits: int | None = None
-) -> bytes:
-    """The content of a file in any format."""
-    return Writer(None, format, convention, digits).render(rules)
 
 
 def as_rules(rules: Rules) -> list[Rule]:
@@ -219,6 +213,11 @@ class Writer:
             remarks += more
         if self.format == "pyfr" and rule.exact_facet_weights:
             remarks.append("A PyFR file has no place for the facet weights, so they are left out.")
+        if self.format == "pyfr" and rule.symmetry != FULL and not self.to_folder:
+            raise InputError(
+                f"A PyFR file cannot say that this rule has only the symmetry {rule.symmetry}. "
+                "Write it to a folder (-o FOLDER/), where the name of its file does."
+            )
         # Code is not read back, so it needs no spare digits. But short numbers such as 0.5 may be
         # exact, and rounding their images would spoil them.
         if digits is None and self.format in CODE and rule.digits >= EXACT_BELOW:

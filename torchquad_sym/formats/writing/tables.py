@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from torchquad_sym.formats.conventions import Row, Sheet, spell
 from torchquad_sym.formats.document import FORMAT, version_for
 from torchquad_sym.formats.writing.facets import facet_column
+from torchquad_sym.rules.cells import FULL
 from torchquad_sym.rules.rule import Rule
 
 
@@ -21,6 +22,7 @@ def header(sheet: Sheet) -> str:
         "convention": sheet.convention,
         "digits": sheet.digits,
         "space": rule.space if version_for(rule) > 1 else None,
+        "symmetry": rule.spec.extras.get("symmetry"),
         "facets": rule.facet_family if rule.exact_facet_weights else None,
         "pinned": ",".join(map(str, rule.pinned)) or None,
     }
@@ -64,19 +66,22 @@ def write_plain_csv(sheets: Sequence[Sheet]) -> str:
     used = {name for sheet in sheets for name in _column_names(sheet)}
     names = [name for name in ("x", "y", "z", "weight", "facet_weight") if name in used]
     labels = ["rule", "shape", "degree", "space"] if len(sheets) > 1 else []
+    if any(sheet.rule.symmetry != FULL for sheet in sheets):
+        labels.append("symmetry")
     text = io.StringIO()
     table = csv.DictWriter(text, labels + names, extrasaction="ignore", lineterminator="\n")
     table.writeheader()
     for number, sheet in enumerate(sheets, 1):
         rule, columns = sheet.rule, _column_names(sheet)
-        label = {"rule": number, "shape": rule.shape, "degree": rule.degree, "space": rule.space}
+        label = {"rule": number, "shape": rule.shape, **rule.spec.keywords}
         table.writerows(label | dict(zip(columns, map(spell, row))) for row in _full_rows(sheet))
     return text.getvalue()
 
 
 def pyfr_name(rule: Rule, copy: int = 1) -> str:
-    """The name that PyFR looks for. Its flags say symmetric and positive, where that is so."""
+    """The name that PyFR looks for. Its flags say fully symmetric and positive, if that is so."""
     flags = "s" * (rule.orbits is not None) + "p" * bool(rule.weights.min() > 0)
     degree = "" if rule.degree is None or rule.spec.space.weighted else f"d{rule.degree}"
-    parts = [FORMAT, str(copy) if copy > 1 else "", f"n{rule.npts}", degree, flags]
+    group = rule.spec.extras.get("symmetry", "")
+    parts = [FORMAT, group, str(copy) if copy > 1 else "", f"n{rule.npts}", degree, flags]
     return "-".join(filter(None, parts)) + ".txt"
