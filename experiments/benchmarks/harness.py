@@ -2,9 +2,11 @@
 
 Search time runs from the call, with torch already imported, to the first verified rule of the
 wanted size. It includes building the basis, because each search has a process of its own and
-nothing is cached between them. Process time adds the imports and the polishing.
+nothing is cached between them. Process time adds the imports and the polishing. A `Program`
+verifies the rule once more, after the clock has stopped.
 """
 
+import hashlib
 import json
 import os
 import platform
@@ -15,7 +17,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ import torchquad_sym as tqs
 
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 PATIENCE = 100  # the walltime that a search is given, as a multiple of its cap
+TIMERS = {"wall": (signal.ITIMER_REAL, signal.SIGALRM), "cpu": (signal.ITIMER_PROF, signal.SIGPROF)}
 
 
 class Search(NamedTuple):
@@ -33,12 +35,14 @@ class Search(NamedTuple):
     goal: int
     cap: float  # seconds
     options: dict[str, Any]  # further keywords of the function
-    cpu_time: bool = False  # clock by CPU time, which a busy machine disturbs less
+    clock: str = "wall"  # or "cpu", which a busy machine disturbs less
 
 
 class Trial(NamedTuple):
     reached: bool
-    seconds: float  # to the goal; the cap, if the goal was not reached
+    seconds: float  # to the goal, by the search's clock; the cap, if the goal was not reached
+    wall_seconds: float = 0.0  # to the goal or the cap
+    cpu_seconds: float = 0.0
     megabytes: float = 0.0  # peak resident memory
     history: Sequence[tuple[float, int]] = ()  # seconds and points of each rule that was reported
 
@@ -101,50 +105,78 @@ def header(*names: str) -> None:
     print("|---" + "|---:" * (len(names) - 1) + "|")
 
 
-def _print_trial(search: Search, history: list[tuple[float, int]]) -> None:
-    times = [seconds for seconds, npts in history if npts <= search.goal and seconds <= search.cap]
+def _version() -> str:
+    """The version and a hash of the source, since the source changes while it is tuned."""
+    sources = sorted(Path(tqs.__file__).parent.rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+    return f"{tqs.__version__}+{digest.hexdigest()[:8]}"
+
+
+def _peak_megabytes() -> float:
     unit = 2**20 if sys.platform == "darwin" else 2**10
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-    trial = Trial(bool(times), min(times, default=search.cap), megabytes, history)
-    print(json.dumps(trial), flush=True)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
-def _run_here(search: Search, exit_at_goal: bool) -> None:
-    clock = time.process_time if search.cpu_time else time.perf_counter
-    timer = signal.ITIMER_PROF if search.cpu_time else signal.ITIMER_REAL
-    history: list[tuple[float, int]] = []
+class _Stopwatch:
+    """The `progress` of a search. It prints the trial at the goal or the cap, and may then exit."""
 
-    def leave(*_: object) -> None:
-        signal.setitimer(timer, 0)
-        _print_trial(search, history)
-        os._exit(0)
+    def __init__(self, search: Search, exit_at_goal: bool, parent_megabytes: float) -> None:
+        self.search, self.exit_at_goal, self.stopped = search, exit_at_goal, False
+        self.history: list[tuple[float, int]] = []
+        # A fork is not charged for the libraries that its parent has in memory, so add them.
+        self.inherited = max(parent_megabytes - _peak_megabytes(), 0)
+        self.timer, alarm = TIMERS[search.clock]
+        signal.signal(alarm, self.alarm)
+        self.began = time.perf_counter(), time.process_time()
+        signal.setitimer(self.timer, search.cap, 0.01)
 
-    def watch(progress: tqs.Progress) -> None:
-        if progress.rule:
-            history.append((round(clock() - began, 4), progress.rule.npts))
-            if exit_at_goal and progress.rule.npts <= search.goal:
-                leave()
+    def read(self) -> dict[str, float]:
+        wall, cpu = self.began
+        return {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
 
+    def __call__(self, progress: tqs.Progress) -> None:
+        if progress.rule and not self.stopped:
+            self.history.append((round(self.read()[self.search.clock], 4), progress.rule.npts))
+            if progress.rule.npts <= self.search.goal:
+                self.stop(progress.rule)
+
+    def alarm(self, *_: object) -> None:
+        if self.read()[self.search.clock] >= self.search.cap:  # a CPU timer can ring early
+            self.stop(None)
+
+    def stop(self, rule: tqs.Rule | None) -> None:
+        signal.setitimer(self.timer, 0)
+        self.stopped, times, search = True, self.read(), self.search
+        megabytes = _peak_megabytes() + self.inherited
+        if rule and self.exit_at_goal and not (report := tqs.verify(rule, search.degree)):
+            raise SystemExit(f"The rule is wrong: {'; '.join(report.faults)}.")
+        reached = rule is not None and times[search.clock] <= search.cap
+        seconds = times[search.clock] if reached else search.cap
+        trial = Trial(reached, seconds, times["wall"], times["cpu"], megabytes, self.history)
+        print(json.dumps(trial), flush=True)
+        if self.exit_at_goal or not reached:
+            os._exit(0)
+
+
+def _run_here(search: Search, exit_at_goal: bool, parent_megabytes: float = 0) -> None:
     # A timer ends the search at the cap. A walltime would end it sooner, to leave time to polish.
-    options = search.options | {"walltime": PATIENCE * search.cap, "progress": watch}
-    signal.signal(signal.SIGPROF if search.cpu_time else signal.SIGALRM, leave)
-    signal.setitimer(timer, search.cap)
-    began = clock()
-    with suppress(tqs.SearchError):
-        if search.function == "find":
-            tqs.find(search.shape, search.degree, search.goal, count=1, **options)
-        else:
-            tqs.minimize(search.shape, search.degree, target=search.goal, **options)
-    signal.setitimer(timer, 0)
-    _print_trial(search, history)
+    stopwatch = _Stopwatch(search, exit_at_goal, parent_megabytes)
+    options = search.options | {"walltime": PATIENCE * search.cap, "progress": stopwatch}
+    if search.function == "find":
+        tqs.find(search.shape, search.degree, search.goal, count=1, **options)
+    else:
+        tqs.minimize(search.shape, search.degree, target=search.goal, **options)
+    if not stopwatch.stopped:
+        raise SystemExit("The search ended before its goal and before its cap.")
 
 
 def _serve() -> None:
     """Run a search in a fork for each line of standard input."""
-    print(json.dumps(tqs.__version__), flush=True)
+    print(json.dumps(_version()), flush=True)
+    megabytes = _peak_megabytes()
     for line in sys.stdin:
         if not (child := os.fork()):
-            _run_here(Search(*json.loads(line)), exit_at_goal=True)
+            _run_here(Search(*json.loads(line)), exit_at_goal=True, parent_megabytes=megabytes)
             os._exit(0)
         if os.waitpid(child, 0)[1]:
             raise SystemExit(f"This search failed: {line}")
