@@ -21,6 +21,7 @@ import numpy as np
 import scipy.sparse  # type: ignore[import-untyped]
 import skfem  # type: ignore[import-untyped]
 import torch
+from harness import header, machine, row
 from skfem.models.poisson import laplace  # type: ignore[import-untyped]
 
 import torchquad_sym as tqs
@@ -88,15 +89,15 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=100_000)
     parser.add_argument("--repeats", type=int, default=2)
     arguments = parser.parse_args()
-    print("| Cells | s, layer | s, scikit-fem | MB, layer | MB, scikit-fem | Relative difference |")
-    print("|---" + "|---:" * 5 + "|")
+    print(machine())
+    header("Cells", "s, layer", "s, scikit-fem", "MB, layer", "MB, scikit-fem", "Difference")
     for curved in (False, True):
         job = partial(measure, count=arguments.cells, curved=curved, repeats=arguments.repeats)
         with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
             (t, m, ours), (u, n, theirs) = pool.map(job, [by_layer, by_scikit_fem], chunksize=1)
         difference = np.abs(ours - theirs).max() / np.abs(theirs).max()
         name = "curved" if curved else "straight"
-        print(f"| {name} | {t:.2f} | {u:.2f} | {m:,.0f} | {n:,.0f} | {difference:.0e} |")
+        row(name, f"{t:.2f}", f"{u:.2f}", f"{m:,.0f}", f"{n:,.0f}", f"{difference:.0e}")
 
 
 if __name__ == "__main__":

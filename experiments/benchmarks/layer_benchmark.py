@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 
 import torch
+from harness import header, machine, row
 from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
@@ -65,16 +66,14 @@ def main() -> None:
     nodes, cells = unit_box(3, int((max(arguments.cells) / 6) ** (1 / 3)) + 1)
     layers = Quadrature("tet", DEGREE), Quadrature(gauss_product())
     few, many = (layer.npts for layer in layers)
-    print(f"{few} points against {many}: a ratio of {many / few:.2f}\n")
-    print(f"| Cells | s, {few} | s, {many} | Ratio | MB, {few} | MB, {many} | Ratio |")
-    print("|---:" * 7 + "|")
+    print(f"{machine()}; {few} points against {many}, a ratio of {many / few:.2f}")
+    header("Cells", f"s, {few}", f"s, {many}", "Ratio", f"MB, {few}", f"MB, {many}", "Ratio")
     for count in arguments.cells:
         vertices = nodes[cells[:count]].requires_grad_()
         t, u = (min(seconds(x, vertices) for _ in range(arguments.repeats)) for x in layers)
         m, n = (peak_megabytes(x, vertices) for x in layers)
-        print(
-            f"| {count:,} | {t:.3f} | {u:.3f} | {u / t:.2f} | {m:,.0f} | {n:,.0f} | {n / m:.2f} |"
-        )
+        times = f"{t:.3f}", f"{u:.3f}", f"{u / t:.2f}"
+        row(f"{count:,}", *times, f"{m:,.0f}", f"{n:,.0f}", f"{n / m:.2f}")
 
 
 if __name__ == "__main__":

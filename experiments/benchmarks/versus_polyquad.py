@@ -28,7 +28,7 @@ from harness import (
 
 from torchquad_sym.catalogue.published import published_counts
 
-RACES = [("tri", 20), ("quad", 21), ("tet", 10), ("pri", 10), ("pyr", 10), ("hex", 11)]
+DEGREES = {"tri": 20, "quad": 21, "tet": 10, "pri": 10, "pyr": 10, "hex": 11}
 EVALUATIONS = (1000, 4000)
 
 
@@ -52,11 +52,12 @@ def polyquad(path: str, shape: str, degree: int, goal: int, evaluations: int, ca
     return Trial(npts is not None and npts <= goal, min(seconds, cap))
 
 
-def race(path: str, runs: int, cap: float, budget: float) -> None:
+def race(path: str, shapes: list[str], runs: int, cap: float, budget: float) -> None:
     names = (f"polyquad -m {m}, s (runs)" for m in EVALUATIONS)
     header("Case", "Points", *names, "Search s", "Ratio", "Process s", "Ratio")
     ratios, mark = [], ""
-    for shape, degree in RACES:
+    for shape in shapes:
+        degree = DEGREES[shape]
         goal = published_counts()[shape, degree - degree % 2].paper
         assert goal
         ours, process_times = [], []
@@ -65,6 +66,8 @@ def race(path: str, runs: int, cap: float, budget: float) -> None:
             trial, elapsed = whole_process(
                 Search("minimize", shape, degree, goal, cap, {"seed": seed})
             )
+            if not trial.reached:
+                raise SystemExit(f"Our search hit the cap on {shape} {degree}. Raise --cap.")
             ours.append(trial)
             process_times.append(elapsed)
             for trials, evaluations in zip(theirs, EVALUATIONS):
@@ -93,6 +96,7 @@ def race(path: str, runs: int, cap: float, budget: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--polyquad", required=True, metavar="PATH", help="its executable")
+    parser.add_argument("--shapes", nargs="+", choices=DEGREES, default=list(DEGREES))
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--cap", type=float, default=300, help="seconds for a run")
     parser.add_argument(
@@ -103,7 +107,7 @@ def main() -> None:
         parser.error(f"{args.polyquad} is not an executable.")
     pin_to_one_core()
     print(machine())
-    race(args.polyquad, args.runs, args.cap, args.budget)
+    race(args.polyquad, args.shapes, args.runs, args.cap, args.budget)
 
 
 if __name__ == "__main__":
