@@ -119,6 +119,11 @@ def instances():
     return {type(instance).__name__: instance for instance in made}
 
 
+def defaults(parameters):
+    """Those that are plain values. None is left out, since it leaves the choice to the program."""
+    return {p.name: p.default for p in parameters if isinstance(p.default, int | float | str)}
+
+
 def parameters(function):
     """The names that can be given in order, all the names, and those that must be given."""
     every = inspect.signature(function).parameters.values()
@@ -130,28 +135,30 @@ def parameters(function):
 
 
 def interface():
-    """The public names, the parameters of each function and method, and each command's flags."""
+    """The public names, the parameters of each function and method, the flags and the defaults."""
     public = {name: getattr(tqs, name) for name in tqs.__all__}
     public |= {f"nn.{name}": getattr(nn, name) for name in nn.__all__}
     inherited = {*dir(torch.nn.Module()), *dir(Exception), *dir(tuple)} - {"forward"}
     for owner, instance in instances().items():
         own = [name for name in dir(instance) if name[0] != "_" and name not in inherited]
         public |= {f"{owner}.{name}": getattr(instance, name) for name in own}
-    signatures = {}
+    signatures, values = {}, {}
     for name, value in public.items():
         if name in ("InputError", "ConvergenceError"):
             continue  # they take what any exception takes
         if inspect.isclass(value) or inspect.isfunction(value) or inspect.ismethod(value):
             signatures[name] = parameters(value)
+            values[name] = defaults(inspect.signature(value).parameters.values())
     root, flags = typer.main.get_command(app), []
     for name, command in {"": root, **root.commands}.items():
+        values[f"torchquad-sym {name}"] = defaults(command.params)
         for parameter in command.params:
             if parameter.param_type_name == "argument":
                 flags.append(f"{name} ARGUMENT")
                 continue
             value = "" if parameter.is_flag else " VALUE"
             flags += [f"{name} {flag}{value}" for flag in parameter.opts + parameter.secondary_opts]
-    return {"names": sorted(public), "signatures": signatures, "flags": flags}
+    return {"names": sorted(public), "signatures": signatures, "flags": flags, "defaults": values}
 
 
 def _rules(found):

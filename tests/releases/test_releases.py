@@ -179,3 +179,10 @@ def test_every_released_call_is_accepted(interface, release):
         assert new["positional"][: len(old["positional"])] == old["positional"], name
         assert set(new["names"]) >= set(old["names"]), name
         assert set(new["required"]) <= set(old["required"]), name
+
+
+@every_release
+def test_defaults_keep_their_values(interface, release):
+    for name, old in RECORDS[release]["interface"]["defaults"].items():
+        new = interface["defaults"][name]
+        assert [key for key in old if key in new and new[key] != old[key]] == [], name
