@@ -161,7 +161,10 @@ class _Stopwatch:
 def _run_here(search: Search, exit_at_goal: bool, parent_megabytes: float = 0) -> None:
     # A timer ends the search at the cap. A walltime would end it sooner, to leave time to polish.
     stopwatch = _Stopwatch(search, exit_at_goal, parent_megabytes)
-    options = search.options | {"walltime": PATIENCE * search.cap, "progress": stopwatch}
+    options: dict[str, Any] = search.options | {
+        "walltime": PATIENCE * search.cap,
+        "progress": stopwatch,
+    }
     if search.function == "find":
         tqs.find(search.shape, search.degree, search.goal, count=1, **options)
     else:

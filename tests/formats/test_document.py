@@ -78,7 +78,7 @@ def npz(**arrays):
 
 
 def test_numpy_reads_our_archive(rules):
-    with np.load(io.BytesIO(render(rules["tet"], "npz"))) as arrays:
+    with np.load(io.BytesIO(Writer(None, "npz").render(rules["tet"]))) as arrays:
         assert np.array_equal(arrays["points"], rules["tet"].points)
         assert np.array_equal(arrays["weights"], rules["tet"].weights)
     with pytest.raises(InputError, match="not text"):
@@ -113,7 +113,7 @@ def test_bad_archives(loads, rules):
 @pytest.mark.parametrize("convention", ["paper", "basix", "dealii", "gmsh"])
 @pytest.mark.parametrize("format", ["json", "npz"])
 def test_spaces_facets_and_pins_read_back(loads, special_rules, format, convention):
-    back = loads(render(special_rules, format, convention))
+    back = loads(Writer(None, format, convention).render(special_rules))
     assert back == special_rules
     assert {rule.source.convention for rule in back} == {convention}
 

@@ -15,7 +15,7 @@ from torchquad_sym.nn.layer import Layer, evaluate, resolve, weighted_sum
 from torchquad_sym.nn.orderings import ORDERINGS, check_ordering
 from torchquad_sym.nn.quadrature import warn_of_total_degree
 from torchquad_sym.nn.topology import find_facets
-from torchquad_sym.rules.cells import ALL_CELLS, Cell, get_cell
+from torchquad_sym.rules.cells import ALL_CELLS, FULL, Cell, get_cell
 from torchquad_sym.rules.limits import MAX_DEGREE
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.rules.spaces import TOTAL
@@ -51,7 +51,7 @@ def _facets_of(cell: Cell) -> list[_Facet]:
 
 
 def _catalogue_rules(
-    cell: Cell, degree: int | None, space: str | None, symmetry: str | None
+    cell: Cell, degree: int | None, space: str | None
 ) -> tuple[list[ReferenceRule], Spec]:
     """The catalogue's rule for each facet, with the weights that it has on its own cell."""
     if degree is None:
@@ -60,8 +60,7 @@ def _catalogue_rules(
     if cell.dim == 1:
         return [(facet.corner[None], np.ones(1)) for facet in facets], Spec(cell.shape, degree)
     rules = {
-        shape: resolve(shape, degree, space=space, symmetry=symmetry)
-        for shape in {facet.shape for facet in facets}
+        shape: resolve(shape, degree, space=space) for shape in {facet.shape for facet in facets}
     }
     placed = [
         (facet.corner + (1 + rules[facet.shape].points) @ facet.axes, rules[facet.shape].weights)
@@ -113,12 +112,17 @@ class FacetQuadrature(Layer):
     ) -> None:
         if isinstance(rule, str):
             cell = get_cell(rule)
-            rules, spec = _catalogue_rules(cell, degree, space, symmetry)
+            rules, spec = _catalogue_rules(cell, degree, space)
         else:
-            cell = get_cell(resolve(rule, None, space=space, symmetry=symmetry).shape)
+            cell = get_cell(resolve(rule, None, space=space).shape)
             if degree is not None:
                 raise InputError(f"Give a rule, or a shape and a degree, not a rule and {degree}.")
             rules, spec = _own_rules(rule)
+        if (asked := specify(cell.shape, symmetry=symmetry).symmetry) != FULL:
+            raise InputError(
+                f"FacetQuadrature cannot have the symmetry {asked}: two cells must find the same "
+                "points on the facet that they share, which takes fully symmetric rules."
+            )
         super().__init__(spec)
         self.ordering = check_ordering(cell.shape, ordering)
         facets, most = _facets_of(cell), max(len(weights) for _, weights in rules)

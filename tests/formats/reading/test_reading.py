@@ -175,7 +175,7 @@ def test_shape_selects_and_degree_overrides(loads, rules, format):
     assert (back.shape, back.degree) == ("hex", 7)
     assert "reaches 5, not 7" in verify(back).faults[0]
     with pytest.raises(InputError, match="no rule on a prism"):
-        loads(render(rules["tri"], format), shape="pri")
+        loads(Writer(None, format).render(rules["tri"]), shape="pri")
 
 
 def test_headers_are_checked_against_the_rows(loads, rules):

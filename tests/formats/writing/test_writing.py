@@ -19,7 +19,7 @@ from torchquad_sym.rules.rule import relabel
 def test_data_reads_back_exactly(loads, rules, product, format, convention):
     odd = Rule("pyr", [["1e-30", "-7", "0.125"]], ["-3e-12"])
     written = [*rules.values(), product("pyr", 3), Rule("quad", [[0, 0]], [4], degree=1), odd]
-    back = loads(render(written, format, convention))
+    back = loads(Writer(None, format, convention).render(written))
     assert back == written
     assert [rule.digits for rule in back] == [rule.digits for rule in written]
 
