@@ -36,6 +36,7 @@ class Search(NamedTuple):
     cap: float  # seconds
     options: dict[str, Any]  # further keywords of the function
     clock: str = "wall"  # or "cpu", which a busy machine disturbs less
+    constants: dict[str, Any] | None = None  # in place of those in `search.tuning`
 
 
 class Trial(NamedTuple):
@@ -160,6 +161,7 @@ class _Stopwatch:
 
 def _run_here(search: Search, exit_at_goal: bool, parent_megabytes: float = 0) -> None:
     # A timer ends the search at the cap. A walltime would end it sooner, to leave time to polish.
+    vars(sys.modules["torchquad_sym.search.tuning"]).update(search.constants or {})
     stopwatch = _Stopwatch(search, exit_at_goal, parent_megabytes)
     options: dict[str, Any] = search.options | {
         "walltime": PATIENCE * search.cap,

@@ -1,65 +1,82 @@
-"""A two-level factorial experiment on the search's constants.
+"""A two-level factorial experiment on the constants in `search/tuning.py`.
 
-Every run sets each constant to its low or its high value at random, and is scored by the logarithm
-of its excess over the catalogue's count. Regression then gives each constant's effect in standard
-errors. Beyond about 2.5 it is no noise. A value of 0 switches a move off.
+    python experiments/benchmarks/tune_search.py LAG=0.01:0.04 SHED_SHARE=0:1.2 --total 600
+
+Every run takes a case from the search benchmark's tuning draw, and sets each constant to its low or
+its high value at random. Regression on the logarithm of the time to the goal then gives each
+constant's effect in standard errors. Beyond about 2.5 it is no noise.
 """
 
 import argparse
 import itertools
+import json
 import time
-from unittest.mock import patch
+from contextlib import closing
+from typing import Any
 
 import numpy as np
-import torch
-from harness import header, machine, row
+from harness import Program, Search, header, machine, row
+from search import CLASSES, SHAPES, Case, draw_cases
 
-import torchquad_sym as tqs
-from torchquad_sym.search import population, tuning
+from torchquad_sym.search import tuning
 
-CASES = [("tri", 24), ("quad", 41), ("tet", 13), ("pri", 15), ("pyr", 13), ("hex", 17)]
-LEVELS: dict[str, tuple[float, float]] = {
-    "MISS_SHARE": (0, 0.45),
-    "THINNING_SHARE": (0, 0.8),
-    "HEIR": (0, 0.8),
-    "GUIDED": (0, 0.55),
-    "LIGHTNESS": (0, 2.4),
-    "NEIGHBOURLINESS": (0, 4),
-    "COMPLEXITY": (0.2, 0.8),
-    "LEAST_PACE": (0.02, 0.08),
-    "ARCHIVE_SHARE": (0, 0.55),
-    "WIDTH_SCALE": (0.02, 0.08),
-}
+MISS_COST = 50  # added to the logarithm of the cap, times the part by which the goal was missed
 
 
-def score(shape: str, degree: int, high: np.ndarray, seed: int, walltime: float) -> float:
-    population.get_moves.cache_clear()
-    changes = {name: levels[i] for (name, levels), i in zip(LEVELS.items(), high.tolist())}
-    with patch.dict(vars(tuning), changes):
-        npts = tqs.minimize(shape, degree, seed=seed, walltime=walltime).npts
-    return float(np.log(np.clip(npts / tqs.get(shape, degree).npts - 1, 0, 0.25) + 0.02))
+def parse_levels(text: str) -> tuple[str, list[Any]]:
+    name, _, levels = text.partition("=")
+    if not hasattr(tuning, name) or levels.count(":") != 1:
+        raise argparse.ArgumentTypeError(f"{text} is not CONSTANT=LOW:HIGH")
+    return name, [json.loads(level) for level in levels.split(":")]
+
+
+def score(program: Program, case: Case, seed: int, cap: float, constants: dict[str, Any]) -> float:
+    options = {"seed": seed, "symmetry": CLASSES[case.class_name].symmetry}
+    search = Search("minimize", case.shape, case.degree, case.goal, cap, options, "cpu", constants)
+    trial = program.run(search)
+    npts = trial.history[-1][1] if trial.history else np.inf
+    return float(np.log(trial.seconds) + MISS_COST * np.clip(npts / case.goal - 1, 0, 0.03))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-w", "--walltime", type=float, default=1, help="seconds a run")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("levels", nargs="*", type=parse_levels, metavar="CONSTANT=LOW:HIGH")
+    parser.add_argument("--class", dest="name", choices=CLASSES, default="hard")
+    parser.add_argument("--equations", type=int, default=900, help="the most in a case")
+    parser.add_argument("--cap", type=float, default=10, help="seconds for a run")
     parser.add_argument("--total", type=float, default=600, help="seconds in all")
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    torch.set_num_threads(1)
-    rng, end, designs, scores = np.random.default_rng(0), time.monotonic() + args.total, [], []
-    for seed, (shape, degree) in enumerate(itertools.cycle(CASES)):
-        if time.monotonic() > end and seed > len(LEVELS) + 2 * len(CASES):
-            break
-        high = rng.integers(2, size=len(LEVELS))
-        scores.append(score(shape, degree, high, seed, args.walltime))
-        designs.append([*high, *np.eye(len(CASES))[seed % len(CASES)]])
+    drawn = (case for shape in SHAPES for case in draw_cases(1, "tuning", args.name, shape))
+    cases = [case for case in drawn if case.equations <= args.equations]
+    rng, end, designs, scores = (
+        np.random.default_rng(args.seed),
+        time.monotonic() + args.total,
+        [],
+        [],
+    )
+    with closing(Program()) as program:
+        for run, case in enumerate(itertools.cycle(cases)):
+            if time.monotonic() > end and run > len(args.levels) + len(cases):
+                break
+            high = rng.integers(2, size=len(args.levels))
+            constants = {name: levels[i] for (name, levels), i in zip(args.levels, high)}
+            scores.append(score(program, case, int(rng.integers(2**31)), args.cap, constants))
+            designs.append([*(high - 0.5), *np.eye(len(cases))[run % len(cases)]])
     design = np.array(designs)
     effects, (squares,), *_ = np.linalg.lstsq(design, scores, rcond=None)
     variance = squares / (len(design) - design.shape[1])
     errors = np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
-    print(f"{machine()}; {len(scores)} runs")
-    header("Constant", "Low", "High", "Excess, high over low", "Standard errors")
-    for (name, levels), effect, error in zip(LEVELS.items(), effects, errors):
+    print(
+        f"{machine()}; {len(scores)} runs; geometric mean {np.exp(effects[-len(cases) :].mean()):.2f} s"
+    )
+    print(
+        ", ".join(
+            f"{c.shape} {c.degree}: {np.exp(x):.2f}" for c, x in zip(cases, effects[-len(cases) :])
+        )
+    )
+    header("Constant", "Low", "High", "Time, high over low", "Standard errors")
+    for (name, levels), effect, error in zip(args.levels, effects, errors):
         row(name, *levels, f"{np.exp(effect):.2f}", f"{effect / error:+.1f}")
 
 

@@ -110,6 +110,7 @@ class Plan(ABC):
             seconds=seconds,
             useful=useful,
             goal=goal,
+            record=lane.scheduler.reached,
             known=frozenset(self._checksums),
         )
         self._out[ticket] = lane, batch.effort
@@ -130,8 +131,7 @@ class Plan(ABC):
             lane.tallies = Tallies({d: old[d] for d in kept[: MOST_TALLIES * 4 // 5]})
         self._checksums = [*self._checksums, *outcome.checksums][-MOST_CHECKSUMS:]
         if ticket in lane.scheduler.lent:
-            places = outcome.width // outcome.capacity
-            lane.scheduler.take_back(ticket, outcome.islands, outcome.capacity, places)
+            lane.scheduler.take_back(ticket, outcome.islands, outcome.capacity)
         if self.width and outcome.width < 0.9 * self.width and not self._narrowed:
             self._narrowed = True
             yield Event(f"Memory allows a batch of {outcome.width}, not {self.width}", None)

@@ -4,22 +4,23 @@ Where a descent ends depends much on where it began, and the last gains come slo
 the effort goes to new islands, each given up soon, and the rest to the archive of the best.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from math import inf, log1p
+from math import inf, log1p, log2
 
 import numpy as np
 
 from torchquad_sym.rules.groups import includes
-from torchquad_sym.rules.product import gather, product_rule
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.search import tuning
 from torchquad_sym.search.finishing import CPU, solution_of
 from torchquad_sym.search.island import Island
+from torchquad_sym.search.lattices import lattices
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.search.workload import workload
 from torchquad_sym.solver.chart import get_chart
-from torchquad_sym.solver.conversion import Solution, from_params, representatives
+from torchquad_sym.solver.conversion import Solution, representatives
 
 ARCHIVE = 6  # stalled islands that are kept, besides one for each that a worker can run
 WAITING = 8  # batches of the widest worker; more islands wait only after workers have left
@@ -28,6 +29,32 @@ WAITING = 8  # batches of the widest worker; more islands wait only after worker
 def _is_fallback(rule: Rule) -> bool:
     """Whether it is the product rule of a search that ran out of time, which is a poor start."""
     return rule.provenance.get("start") == "product" and "seed" not in rule.provenance
+
+
+class Results:
+    """Where the descents from each start have stalled, and which start deserves the next."""
+
+    def __init__(self) -> None:
+        self.tries: Counter[str] = Counter()
+        self.ends: dict[str, list[float]] = {}
+
+    def choose(self, starts: Sequence[str], rng: np.random.Generator) -> str:
+        """One of `starts`, which are in the order of their promise."""
+        ends = {
+            name: (min(self.ends[name]) + np.mean(self.ends[name])) / 2
+            for name in starts
+            if name in self.ends
+        }
+        fewest = min(ends.values(), default=1)
+        excess = [
+            (ends[name] / fewest - 1 if name in ends else tuning.START_STEP * place)
+            + tuning.START_WEAR * log2(1 + self.tries[name])
+            for place, name in enumerate(starts)
+        ]
+        luck = tuning.START_NOISE * rng.gumbel(size=len(starts)) * bool(ends)
+        name = starts[int(np.argmin(excess - luck))]
+        self.tries[name] += 1
+        return name
 
 
 class Scheduler:
@@ -46,6 +73,7 @@ class Scheduler:
         self.opened = 0  # islands so far
         self.credit = 0  # effort that the archive is owed, in candidates solved
         self.reached = inf  # the fewest points of its own descents
+        self.results = Results()
         self._widest = 1  # the most islands that any worker has run at once
         self._places = min(workload(problem).cpu_width, tuning.ISLAND_PLACES)
         self._adopted = inf
@@ -62,7 +90,7 @@ class Scheduler:
             islands.append(self.waiting.pop() if self.waiting else self._next(best))
         return islands
 
-    def take_back(self, batch: int, islands: Sequence[Island], capacity: int, places: int) -> None:
+    def take_back(self, batch: int, islands: Sequence[Island], capacity: int) -> None:
         """Receive what a batch made of its islands. Those that have stalled go to the archive."""
         self._widest = max(self._widest, capacity)
         before = [island.spent for island in self.lent.pop(batch)]
@@ -70,7 +98,9 @@ class Scheduler:
         odds = share / (1 - share)
         for island, spent in reversed(list(zip(islands, before + [0] * len(islands)))):
             self.credit += int((island.spent - spent) * (-1 if island.woken else odds))
-            (self.archive if island.stalled(places) else self.waiting).append(island)
+            (self.archive if island.stalled else self.waiting).append(island)
+            if island.stalled and not island.woken:
+                self.results.ends.setdefault(island.start, []).append(island.best)
             if island.origin != "split" or island.best < self._adopted:
                 self.reached = min(self.reached, island.best)
         del self.waiting[: -WAITING * self._widest]
@@ -93,7 +123,7 @@ class Scheduler:
             return self._new(rng)
         prospects = np.array([self._prospect(island) for island in self.archive])
         island = self.archive.pop(int((prospects + rng.gumbel(size=len(prospects))).argmax()))
-        return replace(island, woken=island.spent)
+        return replace(island, woken=island.spent, stalled=False)
 
     def _prospect(self, island: Island) -> float:
         """The log-odds of leaving the archive: high for few points, falling as it stays idle."""
@@ -102,19 +132,24 @@ class Scheduler:
         return -unknowns / tuning.ARCHIVE_TEMPERATURE - 2 * log1p(idle)
 
     def _new(self, rng: np.random.Generator) -> Island:
-        """From each seed and from nothing, in turn."""
-        turn, choices = self.opened, [*self.seeds, None]
+        """From each seed at first, and then from whichever start has done best."""
         self.opened += 1
-        if rule := choices[turn % len(choices)]:
+        seeds = {f"seed {number}": rule for number, rule in enumerate(self.seeds)}
+        structured = lattices(self.problem) if self.problem.ordinary else {}
+        names = list(structured)
+        names.insert(tuning.RANDOM_PLACE, "random")
+        name = self.results.choose([*seeds, *names], rng)
+        thrift, first = rng.uniform(*tuning.THRIFT_RANGE), self.results.tries[name] == 1
+        if rule := seeds.get(name):
             origin = "given" if rule.provenance.get("start", "given") == "given" else "neighbour"
-            return self._from_rule(rule, origin, turn < len(self.seeds), rng)
-        thrift = rng.uniform(*tuning.THRIFT_RANGE)
-        share = tuning.PRODUCT_SHARE.get(self.problem.shape, 0)
-        wanted = share >= (rng.random() if turn > len(self.seeds) else 0.5)
-        if wanted and (product := self._product()):
-            return Island("product", product, True, thrift)
-        # The orbits that every rule must have may be a rule by themselves.
-        return Island(as_given=not turn and bool(self.problem.types.required.any()), thrift=thrift)
+            island = self._from_rule(rule, origin, first, rng)
+        elif name in structured:
+            island = Island("lattice", structured[name], True, thrift)
+        else:  # the orbits that every rule must have may be a rule by themselves
+            island = Island(
+                as_given=first and bool(self.problem.types.required.any()), thrift=thrift
+            )
+        return replace(island, start=name)
 
     def _from_rule(self, rule: Rule, origin: str, first: bool, rng: np.random.Generator) -> Island:
         """An island that tries the rule as it is, the `first` time and if that can succeed."""
@@ -130,18 +165,3 @@ class Scheduler:
         thrift = rng.uniform(*tuning.THRIFT_RANGE)
         base = Solution(kinds, state) if len(kinds) else None
         return Island(origin, base, first and (exact or bool(enough.all())), thrift)
-
-    def _product(self) -> Solution | None:
-        """A Gauss product rule, where that is symmetric and large enough.
-
-        It has an odd number of points on each axis, which puts orbits on the middle planes. Those
-        are cheap, and a descent that starts without them gains few.
-        """
-        problem, cell = self.problem, self.problem.cell
-        if not problem.ordinary:
-            return None
-        points, shares = product_rule(cell, (problem.degree + 2) // 4 * 4)
-        kinds, params, shares = gather(cell, points, shares, 1e-9)
-        if not (problem.npts or 1) <= cell.sizes[kinds].sum() == len(points):
-            return None
-        return from_params(self._chart, kinds, params, shares)

@@ -4,6 +4,7 @@ import time
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ class Batch:
     seconds: float  # until the search ends
     useful: float  # the most points of a rule worth reporting
     goal: Goal
+    record: float = inf  # the fewest points that other islands have reached
     known: frozenset[int] = frozenset()  # checksums of the rules that have been reported
 
 
@@ -110,7 +112,7 @@ def _scout(batch: Batch, moments: Moments, memory: int, deadline: float) -> Outc
     islands = [*batch.islands[:capacity], *(Island(thrift=thrift) for thrift in thrifts.tolist())]
     draws = Draws(batch.seed, moments.device, moments.dtype)
     population = Population(
-        batch.problem, moments, islands, batch.scatter, places, batch.goal.npts, draws
+        batch.problem, moments, islands, batch.scatter, places, batch.goal.npts, batch.record, draws
     )
     old_hits = population.look.hits if batch.problem.npts else 0
     load, effort, rounds = workload(batch.problem), 0.0, 0
@@ -129,7 +131,7 @@ def _scout(batch: Batch, moments: Moments, memory: int, deadline: float) -> Outc
             break
         if (stalled or spent) and time.monotonic() >= earliest:
             break
-    islands = [*population.pools.download(), *batch.islands[capacity:]]
+    islands = [*population.download(), *batch.islands[capacity:]]
     return Outcome(
         islands, capacity * places, capacity, rounds, effort, tally_starts(population.history())
     )

@@ -155,7 +155,8 @@ def rank(cell: Cell, degree: int, kinds: Sequence[int]) -> int:
 def _count_flats(cell: Cell, kind: int) -> int:
     """The different flats on which the points of an orbit of this type lie."""
     directions = expansion(cell, kind)[..., :-1]
-    return len(np.unique((directions @ np.linalg.pinv(directions)).round(6) + 0.0, axis=0))
+    projections = (directions @ np.linalg.pinv(directions)).round(6)
+    return len({tuple(projection.flat) for projection in projections})
 
 
 @cache

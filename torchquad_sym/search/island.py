@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchquad_sym.search import tuning
 from torchquad_sym.solver.conversion import Solution
 
 
@@ -47,11 +46,5 @@ class Island:
     spent: int = 0
     gained: int = 0  # `spent` when `best` last fell
     woken: int = 0  # `spent` when it last came out of the archive
-
-    def patience(self, places: int) -> int:
-        """The candidates without a gain after which it has stalled."""
-        return tuning.patience(places, woken=self.woken > 0)
-
-    def stalled(self, places: int) -> bool:
-        idle = self.spent - max(self.gained, self.woken)
-        return self.best < inf and idle > self.patience(places)
+    start: str = ""  # which start it had, where there are several of its kind
+    stalled: bool = False  # at the end of its last batch

@@ -6,6 +6,7 @@ in `Look`. The operations of a round do not grow in number with the members or t
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from torchquad_sym.search.island import Island
 from torchquad_sym.search.moves import Moves
 from torchquad_sym.search.pools import Pools, Solved
 from torchquad_sym.search.problem import Problem
+from torchquad_sym.search.shedding import Shedding, Slide
 from torchquad_sym.search.starts import Starts
 from torchquad_sym.search.workload import workload
 from torchquad_sym.solver import lm
@@ -43,18 +45,20 @@ class Members(NamedTuple):
     island: Tensor  # (members,)
     age: Tensor  # (members,): steps taken
     pace: Tensor  # (members,): how fast the logarithm of the residual has lately been falling
+    slide: Slide
 
 
 class Look(NamedTuple):
     """All that the host learns in a round."""
 
     going: int  # members that go on
-    width: int  # the most orbits of one of them
+    width: int  # the most orbits of one of them, with the gaps that shedding has left
     pool_width: int  # the most orbits of a candidate that a pool may keep
     starts: int  # vacant places on islands without a rule
     mutants: int  # vacant places on the others
     claims: int  # islands where a smaller rule has to be confirmed
-    thinning: int  # whether any rule has many unknowns to spare
+    sliding: int  # members that go on shedding
+    roomy: int  # whether any rule has enough unknowns to spare for that
     empty: int  # islands without a rule
     stalled: int  # islands
     hits: int  # rules in the pools that are small enough to end the search
@@ -67,6 +71,7 @@ class _Verdict(NamedTuple):
     residual: Tensor  # 0 for a rule
     claimants: Tensor  # (islands,): the member whose rule has to be confirmed, or -1
     vacancies: Tensor  # (2, islands): for starts, and for mutants
+    stalled: Tensor  # (islands,)
     look: Look
 
 
@@ -87,7 +92,10 @@ def solve_in_float64(
 
 
 class Population:
-    """`places` members for each island, until `enough_points` or fewer are reached."""
+    """`places` members for each island, until `enough_points` or fewer are reached.
+
+    `record` is the fewest points that other islands have reached.
+    """
 
     def __init__(
         self,
@@ -97,6 +105,7 @@ class Population:
         scatter: Scatter | None,
         places: int,
         enough_points: int,
+        record: float,
         draws: Draws,
     ) -> None:
         self.problem, self.moments, self.draws = problem, moments, draws
@@ -105,9 +114,11 @@ class Population:
         self._history: list[Tensor] = []
         self._equations, self._scatter = moments.size, scatter
         self._starts = Starts(moments, problem.conditions)
+        self._shedding = Shedding(moments, self.pools.fewest_points)
         self._unknowns = on_device([*moments.types.unknowns, 0], moments)
         self._solved = max(tuning.SOLVED[moments.dtype], problem.noise)
-        self._patience = on_device([i.patience(places) for i in islands], moments)
+        self._patience = on_device([tuning.patience(places, i.woken > 0) for i in islands], moments)
+        self._record = record
         self._period = workload(problem).period
         nothing = Solution(np.full(1, -1), np.ones((1 + moments.cell.dim, 1)))
         kinds, state = pad([island.base or nothing for island in islands], moments.device)
@@ -133,17 +144,21 @@ class Population:
         """Ask, solve and tell. Returns the number of members that were solved."""
         members, self._starting = self._ask(), bool(self.look.empty) and not self._scatter
         orbits, solver = self.moments.orbits(members.kinds), members.solver
-        before = solver.norm
+        sliding = bool(self.look.sliding or (self.look.roomy and self.look.mutants))
+        settled, before = members.slide.quota <= 0, solver.norm
         for step in range(self._period):
-            solver, linear = lm.measure(self.moments, orbits, solver)
+            solver, linear = lm.measure(self.moments, orbits, members.solver)
+            members = members._replace(solver=solver)
             if step == 0:
-                before = torch.where(members.age > 0, before, solver.norm)
+                before = torch.where(before < torch.inf, before, solver.norm)
             if step < self._period - 1:
-                solver = lm.move(solver, linear.residual, linear.jacobian)
+                members = self._move(members, linear, sliding)
+                if sliding:
+                    orbits = orbits._replace(present=(members.kinds >= 0).to(self.moments.dtype))
         gain = (before / solver.norm).log_().nan_to_num_(0) / self._period
-        memory = tuning.PACE_MEMORY**self._period
+        pace = gain.lerp_(members.pace, tuning.PACE_MEMORY**self._period)
         members = members._replace(
-            solver=solver, age=members.age + self._period, pace=gain.lerp_(members.pace, memory)
+            age=members.age + self._period, pace=torch.where(settled, pace, members.pace)
         )
         self._verdict = self._judge(members)
         self._tell(members)
@@ -154,10 +169,22 @@ class Population:
         """A row for each finished member: its counts, its residual, and 1 if it was a rule."""
         return torch.cat(self._history).cpu().numpy() if self._history else np.zeros((0, 2))
 
-    def _newcomers(self, candidates: Candidates, islands: Tensor) -> Members:
+    def _move(self, members: Members, linear: Linearisation, sliding: bool) -> Members:
+        if not sliding:
+            return members._replace(
+                solver=lm.move(members.solver, linear.residual, linear.jacobian)
+            )
+        kinds, solver, slide = self._shedding.move(
+            members.kinds, members.solver, members.slide, linear
+        )
+        return members._replace(kinds=kinds, solver=solver, slide=slide)
+
+    def _newcomers(self, new: Candidates, islands: Tensor, quota: Tensor | None = None) -> Members:
+        if new.kinds.is_cpu:  # where looking costs nothing, less padding is worth it
+            new = take(new, slice(None), max(int((new.kinds >= 0).any(0).sum()), 1))
         age = torch.zeros_like(islands, dtype=self.moments.dtype)
-        solver = lm.begin(candidates.state)
-        return Members(candidates.kinds, solver, islands, age, age + tuning.FIRST_PACE)
+        slide = self._shedding.begin(new.kinds, age if quota is None else quota, self.draws)
+        return Members(new.kinds, lm.begin(new.state), islands, age, age + tuning.FIRST_PACE, slide)
 
     def _ask(self) -> Members:
         """The members that go on, and new ones in the vacant places."""
@@ -165,18 +192,14 @@ class Population:
         makers = (look.starts, self._make_starts), (look.mutants, self._make_mutants)
         for vacancies, (number, make) in zip(self._verdict.vacancies, makers):
             if number:
-                islands = torch.repeat_interleave(vacancies, output_size=number)
-                new = make(islands)
-                if new.kinds.is_cpu:  # where looking costs nothing, less padding is worth it
-                    new = take(new, slice(None), max(int((new.kinds >= 0).any(0).sum()), 1))
-                groups.append(self._newcomers(new, islands))
+                groups.append(make(torch.repeat_interleave(vacancies, output_size=number)))
         return join(*groups) if len(groups) > 1 else self.members
 
-    def _make_starts(self, islands: Tensor) -> Candidates:
+    def _make_starts(self, islands: Tensor) -> Members:
         base, draws = take(self._bases, islands), self.draws
         if self._scatter:
             counts = self._decompositions[draws.pick(self._odds, len(islands))]
-            return self._starts.place(base, counts, draws)
+            return self._newcomers(self._starts.place(base, counts, draws), islands)
         failures = (self._spent_before + self.pools.spent)[islands]
         spare = (
             tuning.start_excess(self._equations)
@@ -188,18 +211,20 @@ class Population:
         counts = self._starts.oversized(base, 1 + spare, thrift, fewest, draws)
         as_given = (self._as_given[islands] > 0) & (failures == 0)
         counts = torch.where(as_given[:, None], self._starts.as_given(base), counts)
-        return self._starts.place(base, counts, draws)
+        return self._newcomers(self._starts.place(base, counts, draws), islands)
 
-    def _make_mutants(self, islands: Tensor) -> Candidates:
+    def _make_mutants(self, islands: Tensor) -> Members:
         moves = get_moves(self.problem, self.moments.device, self.moments.dtype)
         parents = self.pools.select(islands, self.draws)
-        return moves.mutate(parents, self.pools.fewest_points, bool(self.look.thinning), self.draws)
+        mutants, quota = moves.mutate(parents, self.pools.fewest_points, self.draws)
+        return self._newcomers(mutants, islands, quota * self.look.roomy)
 
     def _judge(self, members: Members) -> _Verdict:
         """Decide which members have finished and how many places are vacant, and look."""
         pools, norm, island = self.pools, members.solver.norm, members.island
         npts, orbits = pools.npts(members.kinds), (members.kinds >= 0).sum(1)
-        solved = norm < self._solved
+        sliding = members.slide.quota > 0
+        solved = (norm < self._solved) & ~sliding
         exact = solved & (npts >= pools.fewest_points)
         if self._scatter and self._scatter.lstsq and not self.problem.allow_negative:
             exact &= ((members.solver.best[:, 0] > 0) | (members.kinds < 0)).all(1)
@@ -226,21 +251,36 @@ class Population:
         held_kinds, held_rules = held.candidates.kinds, held.residual == 0
         most_unknowns = self._unknowns[held_kinds].sum(1).max()
         worth_keeping = finished & ~outdated
-        idle = pools.spent - torch.maximum(pools.gained, pools.woken)
+        stalled = self._stalled(best)
+        places = torch.arange(1, members.kinds.shape[1] + 1, device=island.device)
         counters = [
             (~finished).sum(),
-            torch.cat([orbits * ~finished, orbits.new_ones(1)]).max(),
+            ((members.kinds >= 0) & ~finished[:, None]).any(0).mul(places).max().clamp_min(1),
             torch.cat([orbits * worth_keeping, (held_kinds >= 0).sum(1)]).max().clamp_min(1),
             *vacancies.sum(1),
             (claimants >= 0).sum(),
-            (most_unknowns >= self._equations + tuning.THINNING_SPARE) | (best < pools.best).any(),
+            (sliding & ~finished).sum(),
+            (most_unknowns >= self._equations + tuning.SHED_SPARE) | (best < pools.best).any(),
             (best == torch.inf).sum(),
-            ((idle > self._patience) & (best == pools.best) & (best < torch.inf)).sum(),
+            stalled.sum(),
             (held_rules & (pools.npts(held_kinds) <= self.enough_points)).sum(),
         ]
         look = Look(*torch.stack(counters).tolist())
         residual = norm.clamp_min(self._solved).masked_fill_(exact, 0)
-        return _Verdict(order, residual, claimants, vacancies, look)
+        return _Verdict(order, residual, claimants, vacancies, stalled, look)
+
+    def _stalled(self, best: Tensor) -> Tensor:
+        """Which islands have gone too long without a gain. One that lags gets less time."""
+        pools = self.pools
+        idle = pools.spent - torch.maximum(pools.gained, pools.woken)
+        lag = (best / best.min().clamp_max(self._record) - 1).nan_to_num_(0)
+        idle = idle.masked_fill(best == torch.inf, 0)
+        return (idle * (1 + lag / tuning.LAG) > self._patience) & (best == pools.best)
+
+    def download(self) -> list[Island]:
+        """The islands as they are now."""
+        stalled = self._verdict.stalled.tolist()
+        return [replace(x, stalled=flag) for x, flag in zip(self.pools.download(), stalled)]
 
     def _vacancies(self, best: Tensor, island: Tensor, finished: Tensor) -> Tensor:
         """While most mutants succeed an island keeps few members, as more would repeat them."""
@@ -261,7 +301,7 @@ class Population:
         if not len(rows := verdict.order[look.going :]):
             return
         residual = self._confirm(members) if look.claims else verdict.residual
-        candidates = take(Candidates(members.kinds, members.solver.best), rows)
+        candidates = take(Candidates(members.kinds, members.solver.best), rows).packed()
         residual, norm = residual[rows], members.solver.norm[rows]
         counts = count_types(candidates.kinds, self.moments)
         self._history.append(torch.cat([counts, torch.stack([norm, residual == 0], 1)], 1))
@@ -294,5 +334,5 @@ class Population:
         self.members = take(members, rows, width)
         if len(rows):
             jacobian = linear.jacobian[..., :width].index_select(0, rows)
-            solver = lm.move(self.members.solver, linear.residual[rows], jacobian)
-            self.members = self.members._replace(solver=solver)
+            linear = linear._replace(residual=linear.residual[rows], jacobian=jacobian)
+            self.members = self._move(self.members, linear, bool(self.look.sliding))

@@ -28,7 +28,9 @@ class Workload(NamedTuple):
 
     def capacity(self, width: int | None) -> int:
         """The islands in a batch of `width` members, which by default is a core's."""
-        return max((width or self.cpu_width) // tuning.ISLAND_PLACES, 1)
+        width = width or self.cpu_width
+        few = min(width // tuning.FEWEST_PLACES, tuning.FEW_ISLANDS)
+        return max(width // tuning.ISLAND_PLACES, few, 1)
 
     @property
     def descent_seconds(self) -> float:

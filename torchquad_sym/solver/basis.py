@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchquad_sym.rules.cells import Cell
 
-GROUP_TERMS = 28  # products that are formed and mixed at a time
+GROUP_TERMS = 48  # products that are formed and mixed at a time
 # The collocation that finds the invariants: its points an unknown, and the images of each.
 SAMPLES, IMAGES = 3, 5
 

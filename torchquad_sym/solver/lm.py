@@ -27,6 +27,8 @@ LONGEST_STEP = 0.9  # in any unknown
 LONGEST_SHIFT = 1.3  # of an orbit, as the change in its moments over their size
 WEIGHT_MOBILITY = 2.5  # of a weight's column, against that of a coordinate
 SHORT_COLUMN = 0.02  # of the mean square: shorter columns are not scaled up any further
+SLIDE, SLIDE_IN_WEIGHTS = 0.4, 3.2  # a pull's part of the longest step, and that in the weights
+LEAST_LEFT = 0.1  # of a weight, after a pull
 STRIP = 64  # rows of the Gram matrix in one product, on a CPU
 
 
@@ -87,9 +89,9 @@ def whiten(jacobian: Tensor, shift: Tensor | float, sides: Tensor) -> tuple[Tens
     return solved.masked_fill_(failed.bool()[:, None, None], torch.nan), factor
 
 
-def shortest_step(jacobian: Tensor, shift: Tensor | float, residual: Tensor) -> Tensor:
-    """Jᵀ(J Jᵀ + `shift` I)⁻¹ r as (batch, 1, unknowns), and zero where that is not finite."""
-    half, factor = whiten(jacobian, shift, residual[..., None])
+def shortest_steps(jacobian: Tensor, shift: Tensor | float, sides: Tensor) -> Tensor:
+    """Jᵀ(J Jᵀ + `shift` I)⁻¹ `sides` as (batch, sides, unknowns), or zero if that is not finite."""
+    half, factor = whiten(jacobian, shift, sides)
     dual = torch.linalg.solve_triangular(factor.mT, half, upper=True)
     return torch.bmm(dual.mT, jacobian).nan_to_num_(0, 0, 0)
 
@@ -106,16 +108,47 @@ def measure(
     return SolverState(current, best, torch.fmin(norm, solver.norm), norm, damping), linear
 
 
-def move(solver: SolverState, residual: Tensor, jacobian: Tensor) -> SolverState:
+class Pull(NamedTuple):
+    """A wish to lower the logarithms of the weights, as far as that leaves the moments alone."""
+
+    gradient: Tensor  # (batch, orbits)
+    vigour: Tensor  # (batch,): from 0, for a plain step, to 1
+
+
+def _length(step: Tensor, squares: Tensor, longest_in_weights: float) -> Tensor:
+    """A step over the longest allowed, (batch, 1, 1).
+
+    At high degrees a small step in θ takes an orbit past its neighbours, so both are limited.
+    """
+    squares, sizes = squares.view(step.shape), step * step
+    shifts = ((sizes * squares)[:, 1:].sum(1) / squares[:, 0]).nan_to_num_(0, 0, 0)
+    if longest_in_weights != LONGEST_STEP:
+        sizes[:, 0] *= (LONGEST_STEP / longest_in_weights) ** 2
+    excess = torch.maximum(sizes.amax((1, 2)) / LONGEST_STEP**2, shifts.amax(1) / LONGEST_SHIFT**2)
+    return excess.sqrt_()[:, None, None]
+
+
+def move(
+    solver: SolverState, residual: Tensor, jacobian: Tensor, pull: Pull | None = None
+) -> SolverState:
     """Step from the points just measured. A member that is singular or not finite stands still."""
     scaled, scale, squares = scale_columns(jacobian)
     shift = (solver.damping * solver.last).add_(LEAST_SHIFT[scaled.dtype])[:, None]
-    step = shortest_step(scaled, shift, residual).mul_(scale).view(solver.current.shape)
-    # At high degrees a small step in θ takes an orbit past its neighbours, so both are limited.
-    squares, sizes = squares.view(step.shape), step * step
-    shifts = ((sizes * squares)[:, 1:].sum(1) / squares[:, 0]).nan_to_num_(0, 0, 0)
-    excess = torch.maximum(sizes.amax((1, 2)) / LONGEST_STEP**2, shifts.amax(1) / LONGEST_SHIFT**2)
-    current = solver.current - step.mul_(excess.clamp_min_(1).rsqrt_()[:, None, None])
+    shape, sides = solver.current.shape, residual[..., None]
+    if pull:
+        gradient = pull.gradient[:, None] * scale[..., : shape[2]]
+        sides = torch.cat([sides, scaled[..., : shape[2]] @ gradient.mT], 2)
+    steps = shortest_steps(scaled, shift, sides)
+    step = (steps[:, :1] * scale).view(shape)
+    current = solver.current - step.div_(_length(step, squares, LONGEST_STEP).clamp_min_(1))
+    if pull:  # the gradient, less its part that would change the moments
+        slide = steps[:, 1:].neg()
+        slide[..., : shape[2]] += gradient
+        slide = slide.mul_(scale).view(shape)
+        slide *= SLIDE * pull.vigour[:, None, None] / _length(slide, squares, SLIDE_IN_WEIGHTS)
+        # The moments are linear in the weights, so a weight can fall to nothing in one step.
+        slide[:, 0] = (1 - slide[:, 0]).clamp_min_(LEAST_LEFT).log_().neg_()
+        current -= slide.nan_to_num_(0, 0, 0)
     current[:, 1:].clamp_(-THETA_LIMIT, THETA_LIMIT)
     return solver._replace(current=current)
 

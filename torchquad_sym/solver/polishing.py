@@ -15,7 +15,7 @@ from torch import Tensor
 from torchquad_sym.solver.basis import Basis
 from torchquad_sym.solver.chart import THETA_LIMIT
 from torchquad_sym.solver.conversion import Solution, pad, unpad
-from torchquad_sym.solver.lm import LevenbergMarquardt, scale_columns, shortest_step, whiten
+from torchquad_sym.solver.lm import LevenbergMarquardt, scale_columns, shortest_steps, whiten
 from torchquad_sym.solver.residuals import LogWeights, Orbits
 
 ROUNDS = 80
@@ -107,7 +107,7 @@ def descend(
         normals = whiten(constraints, 1e-13, constraints)[0]
         slopes = slopes.flatten(2) * scale
         slopes = slopes - slopes @ normals.mT @ normals
-        step = shortest_step(slopes, damping, residual)
+        step = shortest_steps(slopes, damping, residual[..., None])
         value = residual.square().sum(1)
         promised = value - (residual - (slopes @ step.mT)[..., 0]).square().sum(1)
         active &= promised > SETTLED * value.clamp(1e-6, 1)

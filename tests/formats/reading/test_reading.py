@@ -171,7 +171,7 @@ def test_many_bare_rules(loads, rules):
 
 @pytest.mark.parametrize("format", ["table", "csv", "json", "compact", "npz"])
 def test_shape_selects_and_degree_overrides(loads, rules, format):
-    [back] = loads(render(list(rules.values()), format), shape="hexahedron", degree=7)
+    [back] = loads(Writer(None, format).render(list(rules.values())), shape="hexahedron", degree=7)
     assert (back.shape, back.degree) == ("hex", 7)
     assert "reaches 5, not 7" in verify(back).faults[0]
     with pytest.raises(InputError, match="no rule on a prism"):
