@@ -7,6 +7,8 @@ import sys
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 
 import pytest
 import torch
@@ -85,6 +87,21 @@ class Threads:
         monkeypatch.setattr(worker, "run_batch", self._run)
         monkeypatch.setattr(worker, "take_trial_step", lambda device: None)
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**33, 2**34))
+        monkeypatch.setattr(torch.cuda, "device", self._make_current)
+        monkeypatch.setattr(worker, "scouting_dtype", lambda device: torch.float32)
+        monkeypatch.setattr(worker, "_own_gpu_fault", cache(worker._own_gpu_fault.__wrapped__))
+
+    @property
+    def current(self):
+        return getattr(self._local, "current", None)
+
+    @contextmanager
+    def _make_current(self, device):
+        before, self._local.current = self.current, device
+        try:
+            yield
+        finally:
+            self._local.current = before
 
     def _prepare(self, device):
         self.started.append(device)
@@ -177,10 +194,90 @@ def test_a_bad_gpu_that_was_named_is_an_error(threads, cause, named):
 
 def test_a_clusters_worker_uses_its_core_if_its_gpu_is_bad(threads, monkeypatch):
     monkeypatch.setattr(worker, "take_trial_step", raiser(RuntimeError(NO_KERNEL)))
-    monkeypatch.setattr(worker, "_found_device", None)
     with ThreadPoolExecutor(1) as executor:
         events = search_until(lambda _: threads.batches["cpu"] > 3, executor=executor)
     assert sum(NO_KERNEL in event for event in events) == 1 and list(threads.batches) == ["cpu"]
+
+
+@pytest.mark.parametrize("asked", ["auto", "cuda"])
+@pytest.mark.parametrize("sticks", [True, False])
+def test_a_clusters_worker_goes_on_with_its_core_after_a_cuda_error(
+    threads, monkeypatch, asked, sticks
+):
+    fail, tries = raiser(RuntimeError("CUDA error: an illegal memory access")), []
+
+    def break_down():
+        tries.append(1)
+        if len(tries) == 2:
+            if sticks:
+                monkeypatch.setattr(worker, "take_trial_step", fail)
+            fail()
+
+    threads.before_gpu_batch = break_down
+    with ThreadPoolExecutor(1) as executor:
+        events = search_until(
+            lambda _: threads.batches.total() > 6, executor=executor, devices=asked
+        )
+    assert sum("illegal memory" in event for event in events) == 1
+    assert not any("Lost" in event for event in events)
+    assert threads.batches["cuda:0" if sticks else "cpu"] == 1
+
+
+def test_cuda_insists_that_a_clusters_workers_see_a_gpu(machine):
+    machine(0)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(tqs.SearchError, match="finds no CUDA"):
+        tqs.minimize("tri", 7, executor=pool, devices="cuda")
+
+
+def test_a_workers_gpu_is_current_whenever_it_calls_cuda(threads, machine, monkeypatch):
+    machine(4)
+    seen = []
+    threads.before_gpu_batch = lambda: seen.append(threads.current)
+    monkeypatch.setattr(worker, "take_trial_step", lambda _: seen.append(threads.current))
+    monkeypatch.setattr(torch.cuda, "set_device", raiser(AssertionError))  # not in a caller's
+    assert tqs.minimize("tri", 4, devices="cuda:2").npts == 6
+    assert len(seen) > 1 and set(seen) == {torch.device("cuda:2")} and threads.current is None
+    monkeypatch.setattr(worker, "assigned_device", "cuda:3")
+    monkeypatch.setattr(torch.cuda, "set_device", seen.append)
+    with worker.made_current(torch.device("cuda:3")):
+        assert seen[-1] == torch.device("cuda:3")
+
+
+TF32_IN_A_WORKER = """
+import torch
+from torchquad_sym.runs import executors
+executors._leave_with_parent = lambda: None
+torch.set_float32_matmul_precision("high")  # as a script may do when a worker imports it
+executors._prepare("cpu")
+print(torch.backends.cuda.matmul.allow_tf32)
+"""
+
+
+def test_our_workers_turn_tf32_off():
+    environment = os.environ | {"TORCH_ALLOW_TF32_CUBLAS_OVERRIDE": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", TF32_IN_A_WORKER], env=environment)
+    assert printed.split() == [b"False"]
+
+
+def test_a_callers_tf32_stays_on_and_its_cost_is_told(monkeypatch):
+    monkeypatch.setattr(worker, "scouting_dtype", lambda device: torch.float64)
+    monkeypatch.setattr(torch, "set_float32_matmul_precision", raiser(AssertionError))
+    monkeypatch.setattr(workload, "FEWEST_STEPS", 0)
+    monkeypatch.setattr(workload, "SHORTEST_BATCH", 0.01)
+    events = search_until(lambda events: len(events) > 2)
+    assert sum("TF32 is on" in event for event in events) == 1
+    with pytest.warns(UserWarning, match="tens of times slower"):
+        tqs.minimize("tri", 4)
+
+
+@pytest.mark.parametrize("error", [OSError(11, "No more processes"), RuntimeError("no thread")])
+def test_workers_that_cannot_start_are_left_out(threads, monkeypatch, error):
+    pools = [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
+    monkeypatch.setattr(pools[0], "submit", raiser(error))
+    monkeypatch.setattr(executors, "ProcessPoolExecutor", lambda *_: pools.pop())
+    events = search_until(lambda _: threads.batches["cpu"] > 1, workers=3)
+    assert any(event.startswith("Going on without 2 of 3 workers") for event in events)
+    assert threads.started == ["cpu"]
 
 
 def test_a_slow_worker_holds_up_no_fast_one(threads):

@@ -63,7 +63,8 @@ def test_a_callers_settings_neither_spoil_a_search_nor_change(monkeypatch):
 
     monkeypatch.setattr(torch.Tensor, "__matmul__", rounded)
     assert scouting_dtype(torch.device("cpu")) == torch.float64
-    assert tqs.minimize("tri", 12, target=33, seed=1).npts == 33
+    with pytest.warns(UserWarning, match="TF32 is on"):
+        assert tqs.minimize("tri", 12, target=33, seed=1).npts == 33
 
 
 def test_a_batch_that_memory_narrows_is_announced(monkeypatch):

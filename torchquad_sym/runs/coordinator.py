@@ -2,6 +2,7 @@
 
 import heapq
 import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ from torchquad_sym.rules.rule import Rule
 from torchquad_sym.runs.checkpoints import Checkpoint
 from torchquad_sym.runs.plans import Plan
 from torchquad_sym.runs.progress import Leader, Progress, Watcher
+from torchquad_sym.runs.worker import TF32_NOTE
 from torchquad_sym.runs.workforce import Workforce
 from torchquad_sym.search.problem import describe_design
 from torchquad_sym.search.ranking import Ranked
@@ -108,6 +110,8 @@ class Coordinator:
                 self.plan.lost(ticket)
         for note in self.workforce.take_notes():
             self.tell(note)
+            if note == TF32_NOTE and not self.watcher:
+                warnings.warn(note, stacklevel=1)
 
     def _set_waiting(self, waiting: bool) -> None:
         if waiting != self._waiting:

@@ -2,13 +2,17 @@
 
 import os
 import re
+import sys
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
+from math import ceil
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.limits import whole
+from torchquad_sym.runs.quotas import cpu_quota, memory_limit
 
 MAX_WORKERS = 1024
+WORKER_BYTES = 600 * 2**20  # half for torch, and half for a batch
 
 
 def describe(error: BaseException) -> str:
@@ -26,9 +30,18 @@ def gpu_count() -> int:
     return torch.cuda.device_count()
 
 
+def turn_tf32_off() -> None:
+    """Keep every bit of float32 products. This is only for processes that are ours."""
+    os.environ["TORCH_ALLOW_TF32_CUBLAS_OVERRIDE"] = os.environ["NVIDIA_TF32_OVERRIDE"] = "0"
+    if torch := sys.modules.get("torch"):  # too late for the first of those variables
+        torch.set_float32_matmul_precision("highest")
+
+
 def usable_cores() -> int:
-    """The cores that this process may run on, which a batch system may have narrowed."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may keep busy, which a container or a batch system may narrow."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    in_memory = memory_limit() / WORKER_BYTES - 1  # one is the coordinator
+    return max(int(min(ceil(min(cores or 1, cpu_quota())), in_memory)), 1)
 
 
 def all_devices() -> list[str]:

@@ -13,13 +13,15 @@ from pathlib import Path
 from typing import Any
 
 from torchquad_sym.errors import InputError, SearchError
-from torchquad_sym.runs.devices import all_devices, describe, usable_cores
+from torchquad_sym.runs.devices import all_devices, describe, turn_tf32_off, usable_cores
+from torchquad_sym.runs.quotas import allow_open_files, sparing_files
 
 HEAD_START = 1.0  # seconds of search in this process before others compete with it for cores
 FAILED_STARTS = 3  # for each device
 GPU_ATTEMPTS = 3  # processes in a row that may fail on one GPU
 PROVEN = 10  # batches, after which a process's failure is no longer one of a row
 CONNECT_SECONDS = 10
+OWN_FILES, WORKER_FILES = 256, 16  # open files to allow for: ours, and each worker's pipes
 
 
 class GpuFailure(RuntimeError):
@@ -55,6 +57,7 @@ def _prepare(device: str) -> str | None:
     from torchquad_sym.runs import worker
 
     torch.set_num_threads(1)
+    turn_tf32_off()
     worker.assigned_device = device
     return None if device == "cpu" else worker.probe(device)
 
@@ -70,8 +73,12 @@ class _Slot(SpawnContext):
         self.running: list[Future] = []
         self.pool = ProcessPoolExecutor(1, self)
         # A child inherits this mask, so that Ctrl-C cannot reach it while it starts.
-        with _sigint_blocked():
-            self.started = self.pool.submit(_prepare, device)
+        try:
+            with _sigint_blocked():
+                self.started = self.pool.submit(_prepare, device)
+        except BaseException:
+            self.stop()
+            raise
 
     def Process(self, *args: Any, **kwargs: Any) -> SpawnProcess:  # type: ignore[override]
         """The pool makes its process here, which is the one public way to get hold of it."""
@@ -121,9 +128,11 @@ class _Slot(SpawnContext):
         return future
 
     def stop(self) -> None:
-        for process in self.processes:
-            process.kill()
-        self.pool.shutdown()
+        while self.processes:  # a process gives back its pipes once it is forgotten
+            if (process := self.processes.pop()).pid:
+                process.kill()
+        with suppress(RuntimeError):  # the pool's thread may have failed to start
+            self.pool.shutdown()
 
 
 @contextmanager
@@ -145,7 +154,8 @@ class LocalWorkers(Inline):
     ready, so a short search never waits for them, and the shortest never starts any.
 
     A GPU among `devices` that fails is an error. With None for `devices` the whole machine is
-    used, and a GPU that fails is left out, with the reason in `notes`.
+    used, and a GPU that fails is left out, with the reason in `notes`. So are the processes that
+    the system refuses to start.
     """
 
     def __init__(self, devices: Sequence[str] | None) -> None:
@@ -187,8 +197,21 @@ class LocalWorkers(Inline):
         self._launched = True
         devices = self._devices or all_devices()
         if self._devices or devices != ["cpu"]:  # a lone core is best left to this process
-            for device in devices:
-                self._slots.append(_Slot(device))
+            allow_open_files(OWN_FILES + WORKER_FILES * len(devices))
+            self._start(devices)
+
+    def _start(self, devices: Sequence[str], attempt: int = 1) -> None:
+        """Start a process for each device, until the system has no more files or processes."""
+        wanted = len(self._slots) + len(devices)
+        try:
+            with sparing_files():
+                for device in devices:
+                    self._slots.append(_Slot(device, attempt))
+        except (OSError, RuntimeError) as error:
+            self.notes.append(
+                f"Going on without {wanted - len(self._slots)} of {wanted} workers, which could "
+                f"not start. {describe(error)} See `ulimit -n` and `ulimit -u`."
+            )
 
     def _replace(self, slot: _Slot) -> None:
         """Start another process in place of a failed one, on a core if its GPU is of no use."""
@@ -205,14 +228,14 @@ class LocalWorkers(Inline):
         elif slot.refusal:
             attempt = GPU_ATTEMPTS + 1
         if slot.device == "cpu" or attempt <= GPU_ATTEMPTS:
-            self._slots.append(_Slot(slot.device, attempt))
+            self._start([slot.device], attempt)
             return
         cause = slot.refusal or slot.gpu_error or "Its process keeps dying."
         if self._devices:
             raise SearchError(f"Cannot use {slot.device}. {cause}")
         self.notes.append(f"Going on without {slot.device}. {cause}")
         if len(self._slots) < usable_cores():
-            self._slots.append(_Slot("cpu"))
+            self._start(["cpu"])
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         while self._slots:

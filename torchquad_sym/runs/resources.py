@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, NamedTuple
 
-from torchquad_sym.errors import InputError, SearchError
+from torchquad_sym.errors import InputError, SearchError, SearchInterrupted
+from torchquad_sym.rules.rule import Rule
 from torchquad_sym.runs.devices import choose_devices
 from torchquad_sym.runs.executors import Inline, LocalWorkers
 from torchquad_sym.storage.store import Store
@@ -23,6 +24,7 @@ class Resources(NamedTuple):
 
     workforce: "Workforce"
     store: Store | None
+    found: list[Rule]  # a search leaves its rules here as it ends, for any exception to carry
 
 
 def _executor_device(devices: Devices, workers: int | None) -> str | None:
@@ -32,7 +34,21 @@ def _executor_device(devices: Devices, workers: int | None) -> str | None:
             "An executor or a scheduler brings its own workers, each with its own device. "
             "Leave out the workers, and limit the devices to auto, cpu or cuda."
         )
-    return {"cpu": "cpu", "cuda": "cuda:0"}.get(str(devices))
+    return str(devices) if devices in ("cpu", "cuda") else None
+
+
+@contextmanager
+def _carrying_rules() -> Iterator[list[Rule]]:
+    """A list that becomes the `rules` of whatever exception leaves this context."""
+    rules: list[Rule] = []
+    try:
+        yield rules
+    except KeyboardInterrupt:
+        raise SearchInterrupted(rules) from None
+    except BaseException as error:
+        with suppress(AttributeError):  # a user's exception may be frozen
+            error.rules = rules  # type: ignore[attr-defined]
+        raise
 
 
 @contextmanager
@@ -40,7 +56,7 @@ def open_resources(
     devices: Devices, workers: int | None, executor: Executor | None, store: PathLike | None
 ) -> Iterator[Resources]:
     """Open the store and set up the workers. No process outlives this context."""
-    with ExitStack() as stack:
+    with _carrying_rules() as found, ExitStack() as stack:
         opened = None if store is None else stack.enter_context(closing(Store(store, create=True)))
         if executor is not None:
             device = _executor_device(devices, workers)
@@ -54,7 +70,7 @@ def open_resources(
                 executor, device = stack.enter_context(LocalWorkers(chosen)), "cpu"
         from torchquad_sym.runs.workforce import Workforce
 
-        yield Resources(Workforce(executor, device), opened)
+        yield Resources(Workforce(executor, device), opened, found)
 
 
 def check_device(name: str) -> str:

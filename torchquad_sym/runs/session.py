@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 
-from torchquad_sym.errors import SearchError, SearchInterrupted
+from torchquad_sym.errors import SearchError
 from torchquad_sym.rules.cells import FULL
 from torchquad_sym.rules.pins import check_pins
 from torchquad_sym.rules.product import gather, product_rule
@@ -41,7 +41,7 @@ class Session:
         patience: float = 0.0,
     ) -> None:
         self.plan, self.walltime, self.patience = plan, walltime, patience
-        self.workforce = resources.workforce
+        self.workforce, self._found = resources.workforce, resources.found
         checkpoint = Checkpoint(resources.store, plan) if resources.store else None
         self.coordinator = Coordinator(plan, walltime, self.workforce, checkpoint, watcher)
         if plan.starts or plan.best:
@@ -69,11 +69,8 @@ class Session:
                     self._conclude(0)
                 raise
             self._conclude(self.walltime - self.coordinator.elapsed)
-        except KeyboardInterrupt:
-            raise SearchInterrupted(self.rules) from None
-        except SearchError as error:
-            error.rules = self.rules
-            raise
+        finally:
+            self._found[:] = self.rules
         return [ranked.rule for ranked in self.plan.ranked]
 
     def _search(self) -> None:

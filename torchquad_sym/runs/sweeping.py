@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from torchquad_sym.errors import InputError, SearchError, SearchInterrupted
+from torchquad_sym.errors import InputError, SearchError
 from torchquad_sym.rules.cells import FULL, searchable_cell
 from torchquad_sym.rules.limits import check_degree
 from torchquad_sym.rules.rule import Rule
@@ -25,6 +25,10 @@ LONGEST_TURN = 30.0
 CHEAP = 3.0  # seconds that any search may stand still: trying on costs next to nothing
 GROUPS_TRIED = 8  # times as long that a search in many groups takes as one in the largest
 MOST_NAMED = 8  # searches in a message
+
+
+class UnfinishedSweep(SearchError):
+    """Time ran out before each search had a rule, though nothing failed."""
 
 
 @dataclass
@@ -121,29 +125,20 @@ def sweep(
 
     with open_resources(devices, workers, executor, store) as resources:
         check_portable(searches[0].problem, resources)
-
-        def found() -> list[Rule]:
-            """None if the workers did nothing, so that no file is replaced."""
-            return [] if resources.workforce.fault else _rules(entries)
-
         try:
             _take_turns(searches, resources, walltime, seed, batch, progress)
-        except KeyboardInterrupt:
-            raise SearchInterrupted(found()) from None
-        except SearchError as error:
-            error.rules = found()
-            raise
         except InputError as error:  # the store failed between two turns
             if not resources.workforce.delivered:
                 raise
             message = f"{error} The sweep stopped. The store holds every rule found so far."
-            raise SearchError(message, found()) from None
+            raise SearchError(message) from None
+        finally:  # no rules if the workers did nothing, so that no file is replaced
+            resources.found[:] = [] if resources.workforce.fault else _rules(entries)
     if missing := [f"{shape} {q}" for (shape, q), entry in entries.items() if not entry.best]:
         more = f" and {len(missing) - MOST_NAMED} more" if len(missing) > MOST_NAMED else ""
-        raise SearchError(
+        raise UnfinishedSweep(
             f"Time ran out before {', '.join(missing[:MOST_NAMED])}{more}. The store has rules for "
-            f"{len(entries) - len(missing)} of the {len(entries)} searches. "
-            "Run the sweep again to go on.",
+            f"{len(entries) - len(missing)} of the {len(entries)} searches.",
             _rules(entries),
         )
     return _rules(entries)

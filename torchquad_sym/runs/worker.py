@@ -7,14 +7,15 @@ import re
 import socket
 import threading
 import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 
 import torch
 
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.runs import devices
-from torchquad_sym.search.batch import Batch, Outcome, run_batch
+from torchquad_sym.runs import devices, quotas
+from torchquad_sym.search.batch import Batch, Outcome, run_batch, scouting_dtype
 from torchquad_sym.search.tuning import MEMORY_BUDGET
 from torchquad_sym.solver.lm import LevenbergMarquardt
 from torchquad_sym.solver.residuals import LogWeights
@@ -27,6 +28,11 @@ M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 # The wordings of CUDA and its libraries, and of the CPU's allocator on Unix and on Windows.
 _OUT_OF_MEMORY = re.compile(
     r"out of memory|alloc(ation)?_failed|allocate memory|not enough memory|bad[_ ]alloc", re.I
+)
+
+TF32_NOTE = (
+    "TF32 is on, so the search scouts in float64, which many GPUs run tens of times slower. "
+    'Call torch.set_float32_matmul_precision("highest"), or set NVIDIA_TF32_OVERRIDE=0 for workers.'
 )
 
 assigned_device: str | None = None  # set in the processes that `LocalWorkers` starts
@@ -62,9 +68,12 @@ class MemoryBudget:
         self._patience, self._successes = FIRST_PATIENCE, 0
 
     def _ceiling(self) -> int:
-        """On a GPU, a quarter of the memory that other processes leave."""
+        """On a GPU, a quarter of the memory that other processes leave.
+
+        A cgroup kills where a GPU would refuse, so a core takes at most half of its share of one.
+        """
         if self.device.type != "cuda":
-            return MEMORY_BUDGET
+            return int(min(MEMORY_BUDGET, quotas.memory_limit() / (devices.usable_cores() + 1) / 2))
         try:
             free, _ = torch.cuda.mem_get_info(self.device)
         except Exception as error:
@@ -101,6 +110,15 @@ def keep_freed_memory() -> None:
         mallopt(M_TRIM_THRESHOLD, 64 * 2**20)
 
 
+def made_current(device: torch.device) -> AbstractContextManager:
+    """A context in which calls that name no GPU use this one, and do not start CUDA on cuda:0."""
+    if device.type != "cuda":
+        return nullcontext()
+    if assigned_device:  # the process is ours, so it keeps the device between batches too
+        torch.cuda.set_device(device)
+    return torch.cuda.device(device)
+
+
 def take_trial_step(device: torch.device) -> None:
     """Solve a small problem for a few steps, which raises if the device cannot do that work.
 
@@ -120,28 +138,19 @@ def probe(name: str) -> str | None:
     """Why the GPU called `name` cannot run a search, or None if it can."""
     device = torch.device(name)
     try:
-        free, _ = torch.cuda.mem_get_info(device)
-        if (free := free + torch.cuda.memory_reserved(device)) < LEAST_FREE:
-            return f"It is full, with {free / 2**20:.0f} MB free."
-        take_trial_step(device)
+        with made_current(device):
+            free, _ = torch.cuda.mem_get_info(device)
+            if (free := free + torch.cuda.memory_reserved(device)) < LEAST_FREE:
+                return f"It is full, with {free / 2**20:.0f} MB free."
+            take_trial_step(device)
     except Exception as error:
         return f"{'It is full. ' * is_out_of_memory(error)}{devices.describe(error)}"
     return None
 
 
-_found_device: str | None = None
-
-
-def _own_device(notes: list[str]) -> str:
-    """The first GPU that this worker sees if that works, and else its CPU, with a note of why."""
-    global _found_device
-    if _found_device is None:
-        found = "cuda:0" if devices.gpu_count() else "cpu"
-        if found != "cpu" and (cause := probe(found)):
-            notes.append(f"Going on without {found} on {socket.gethostname()}. {cause}")
-            found = "cpu"
-        _found_device = found
-    return _found_device
+@cache
+def _own_gpu_fault() -> str | None:
+    return probe("cuda:0")
 
 
 def _worker_name(device: torch.device) -> str:
@@ -154,11 +163,34 @@ def _worker_name(device: torch.device) -> str:
 def work(batch: Batch, device_name: str | None) -> Receipt:
     """Run a batch on the device assigned to this process, else on the named one, else on its own.
 
-    If memory runs out, the batch is tried again with a smaller budget.
+    Its own is the first GPU that it sees, or its CPU if it sees none. "cuda" insists on seeing one.
     """
+    name = assigned_device or device_name or ("cuda" if devices.gpu_count() else "cpu")
+    if name != "cuda":
+        return _work_on(torch.device(name), batch)
+    if not devices.gpu_count():
+        raise RuntimeError(f"A worker on {socket.gethostname()} finds no CUDA device")
+    # We cannot restart another's worker, and one that failed each batch at once would attract
+    # them all. So its CPU takes over: for good, if the error sticks and a new trial fails too.
+    if not (cause := _own_gpu_fault()):
+        try:
+            return _work_on(torch.device("cuda:0"), batch)
+        except Exception as error:
+            cause = devices.describe(error)
+            _own_gpu_fault.cache_clear()
+    receipt = _work_on(torch.device("cpu"), batch)
+    receipt.notes.append(f"Going on without cuda:0 on {receipt.worker.split()[1]}. {cause}")
+    return receipt
+
+
+def _work_on(device: torch.device, batch: Batch) -> Receipt:
+    with made_current(device):
+        return _fit_in_memory(device, batch)
+
+
+def _fit_in_memory(device: torch.device, batch: Batch) -> Receipt:
+    """If memory runs out, the batch is tried again with a smaller budget."""
     began = time.monotonic()
-    notes: list[str] = []
-    device = torch.device(assigned_device or device_name or _own_device(notes))
     name = _worker_name(device)
     keep_freed_memory()
     if device not in _budgets:
@@ -168,6 +200,8 @@ def work(batch: Batch, device_name: str | None) -> Receipt:
         try:
             with torch.inference_mode(False), torch.no_grad():
                 outcome = run_batch(batch, device, budget.bytes)
+            with torch.autocast(device.type, enabled=False):
+                notes = [] if scouting_dtype(device) == torch.float32 else [TF32_NOTE]
             break
         except Exception as error:
             if not is_out_of_memory(error) or budget.bytes <= SMALLEST_BUDGET:

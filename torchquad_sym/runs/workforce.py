@@ -52,6 +52,7 @@ class Workforce:
         self.delivered = 0  # batches
         self._last_joined = 0  # `delivered` when a new worker last answered
         self._notes: list[str] = []
+        self._heard: set[str] = set()  # the notes of workers, who repeat them with each batch
         self._failures: defaultdict[type, float] = defaultdict(float)
         self._last_failure: str | None = None
         self._roll_call: Future | None = None
@@ -134,7 +135,8 @@ class Workforce:
             self._last_joined = self.delivered
         self.records.setdefault(receipt.worker, WorkerRecord(receipt.pid)).add(receipt)
         self.forget_absent()
-        self._notes += receipt.notes
+        self._notes += [note for note in receipt.notes if note not in self._heard]
+        self._heard.update(receipt.notes)
         return receipt
 
     def _count_failure(self, error: BaseException) -> None:
