@@ -2,8 +2,9 @@
 
 import bisect
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 
 import numpy as np
 from rich.console import Console, ConsoleOptions, Group, RenderResult
@@ -13,41 +14,24 @@ from rich.table import Table
 from rich.text import Text
 
 from torchquad_sym import Progress
-from torchquad_sym.catalogue.published import published_counts
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.search.decomposition import label
 
 from .listing import duration
+from .standing import found, to_beat
 
 BLOCKS, ASCII_BLOCKS = "▁▂▃▄▅▆▇█", "_.-=+*#@"
-HEAD = 5  # rows of the top panel
-MOST_SAMPLES = 512
+BORDERS, CAPTIONS = 4, 8  # columns that a panel takes, and the captions of the top one
+MOST_SAMPLES, MOST_GROUPS = 512, 5
 
 
 def title(progress: Progress) -> str:
     goal = f"{progress.npts} points" if progress.npts else "fewest points"
     degree = f"degree {progress.degree}" if progress.degree >= 0 else ""
     facets = progress.facets and f"{progress.facets} facets"
-    parts = get_cell(progress.shape).name, degree, facets, progress.design, goal
+    symmetry = "" if progress.symmetry == "full" else f"symmetry {progress.symmetry}"
+    parts = get_cell(progress.shape).name, degree, symmetry, facets, progress.design, goal
     return ", ".join(filter(None, parts))
-
-
-def standing(progress: Progress) -> Text:
-    """What has been found, beside the lower estimate and the best published count."""
-    if progress.waiting:
-        text = Text("waiting for workers", "yellow")
-    elif progress.best is None:
-        residual = f", best residual {progress.residual:.1e}" if progress.leaders else ""
-        text = Text(f"no rule yet{residual}", "yellow")
-    elif progress.npts:
-        text = Text(f"{progress.rules} rule{'s' * (progress.rules > 1)}", "bold green")
-    else:
-        text = Text(f"best {progress.best.npts} points", "bold green")
-    line = Text.assemble(text, f", lower estimate {progress.lower_estimate}")
-    tables = {} if progress.design else published_counts(progress.facets)
-    if published := tables.get((progress.shape, progress.degree)):
-        line.append(f", published {published.best} ({published.source})")
-    return line
 
 
 def news(progress: Progress) -> str:
@@ -65,6 +49,7 @@ def sparkline(samples: Sequence[tuple[float, float]], end: float, width: int, bl
     """The latest of (time, value) samples at `width` even times up to `end`.
 
     Heights go by rank, so that the last small gains show as clearly as the first large ones.
+    The scale is written into the line: each later step that has room begins with its value.
     """
     if not samples or width <= 0:
         return ""
@@ -73,7 +58,22 @@ def sparkline(samples: Sequence[tuple[float, float]], end: float, width: int, bl
     values = [samples[max(bisect.bisect(times, t) - 1, 0)][1] for t in places]
     levels = sorted({samples[0][1], *values})
     top = max(len(levels) - 1, 1)
-    return "".join(blocks[levels.index(v) * (len(blocks) - 1) // top] for v in values)
+    line = ""
+    for value, run in groupby(values):
+        length, number = len(list(run)), f" {value} "
+        block = blocks[levels.index(value) * (len(blocks) - 1) // top]
+        line += (number if line and length > len(number) else "").ljust(length, block)
+    return line
+
+
+def workers_by_kind(rates: Mapping[str, float], rows: int) -> list[tuple[str, str]]:
+    """A row for each worker if they fit in `rows`, and else for each kind of device."""
+    if len(rates) <= rows:
+        return [(name, f"{rate:,.0f}") for name, rate in sorted(rates.items())]
+    kinds = defaultdict(list)
+    for name, rate in sorted(rates.items(), reverse=True):  # GPUs first
+        kinds[name.split()[0].partition(":")[0]].append(rate)
+    return [(f"{len(each)} {kind}", f"{sum(each):,.0f}") for kind, each in kinds.items()]
 
 
 def _table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
@@ -86,16 +86,24 @@ def _table(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     return table
 
 
+def _counts(progress: Progress) -> object:
+    """What a gain changes."""
+    return progress.sweep or (progress.rules, progress.best and progress.best.npts)
+
+
 class Dashboard:
     """`update` is called by the search, while rich draws from a thread of its own."""
 
     def __init__(self) -> None:
         self.progress: Progress | None = None
         self._at = 0.0
+        self._gained: float | None = None  # when a count last changed
         self._samples: list[tuple[float, float]] = []
         self._events: deque[Text] = deque(maxlen=50)
 
     def update(self, progress: Progress) -> None:
+        if progress.best and (not self.progress or _counts(self.progress) != _counts(progress)):
+            self._gained = progress.elapsed
         self.progress, self._at = progress, time.monotonic()
         if progress.npts or progress.best:
             value = progress.best.npts if progress.best and not progress.npts else progress.rules
@@ -109,24 +117,40 @@ class Dashboard:
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         if (progress := self.progress) is None:
             return
-        room = (options.height or console.height) - HEAD
-        rows = min(max(room // 2 - 2, 1), 8)
-        blocks = ASCII_BLOCKS if options.ascii_only else BLOCKS
-        spark = sparkline(self._samples, self._elapsed(progress), options.max_width - 12, blocks)
-        history = "rules" if progress.npts else "points"
-        lines = {"found": standing(progress), history: Text(spark, "cyan")}
-        yield self.head(progress, title(progress), lines)
+        lines = {
+            "found": Text.assemble(found(progress), self.since_gain(progress)),
+            "known": Text(to_beat(progress)),
+            "rules" if progress.npts else "points": self._plot(progress, options),
+        }
+        screen = options.height or console.height
+        yield (head := self.head(progress, title(progress), lines, screen))
+        room = screen - (head.height or 0)
+        rows = min(max(room // 2 - 2, 2 if room > 4 else 1), 8)
         if room >= 4:
             yield self._middle(progress, rows, options.max_width)
         if (height := room - rows - 3) >= 3:
             yield self.events(height)
 
+    def _plot(self, progress: Progress, options: ConsoleOptions) -> Text:
+        """From the first value to the latest, over the time that it states."""
+        if not (samples := self._samples):
+            return Text()
+        now, blocks = self._elapsed(progress), ASCII_BLOCKS if options.ascii_only else BLOCKS
+        left, right = f"{samples[0][1]} ", f" {samples[-1][1]} in {duration(now - samples[0][0])}"
+        width = options.max_width - BORDERS - CAPTIONS - len(left + right)
+        return Text.assemble(left, (sparkline(samples, now, width, blocks), "cyan"), right)
+
+    def since_gain(self, progress: Progress) -> str:
+        if self._gained is None:
+            return ""
+        return f"; no gain for {duration(self._elapsed(progress) - self._gained)}"
+
     def _elapsed(self, progress: Progress) -> float:
         """The clock runs on between snapshots."""
         return progress.elapsed + time.monotonic() - self._at
 
-    def head(self, progress: Progress, name: str, lines: Mapping[str, Text]) -> Panel:
-        """The top panel: the time, and two labelled lines."""
+    def head(self, progress: Progress, name: str, lines: Mapping[str, Text], most: int) -> Panel:
+        """The top panel, in `most` rows or fewer: the time, these lines and the best groups."""
         elapsed = self._elapsed(progress)
         clock = Table.grid(expand=True, padding=(0, 1))
         clock.add_column(ratio=1)
@@ -136,12 +160,16 @@ class Dashboard:
             f"{duration(elapsed)} used, {duration(progress.walltime - elapsed)} left",
         )
         grid = Table.grid(expand=True)
-        grid.add_column(width=8, style="dim")
+        grid.add_column(width=CAPTIONS, style="dim")
         grid.add_column(ratio=1, no_wrap=True)
         grid.add_row("time", clock)
         for caption, line in lines.items():
             grid.add_row(caption, line)
-        return Panel(grid, title=Text(name, "bold"), title_align="left", height=HEAD)
+        if groups := sorted((npts, group) for group, npts in progress.groups.items() if npts):
+            listed = ", ".join(f"{group}: {npts}" for npts, group in groups[:MOST_GROUPS])
+            grid.add_row("groups", Text(listed))
+        height = min(grid.row_count + 2, most)
+        return Panel(grid, title=Text(name, "bold"), title_align="left", height=height)
 
     def events(self, height: int) -> Panel:
         latest = Text("\n", no_wrap=True).join(list(self._events)[2 - height :])
@@ -153,11 +181,7 @@ class Dashboard:
             (label(counts), f"{sizes @ counts}", f"{starts:,}", f"{residual:.0e}", f"{solved:,}")
             for counts, starts, residual, solved in progress.leaders[:rows]
         ]
-        rates = sorted(progress.rates.items())
-        workers = [(name, f"{rate:,.0f}") for name, rate in rates]
-        if len(rates) > rows:
-            rest = sum(rate for _, rate in rates[rows - 1 :])
-            workers[rows - 1 :] = [(f"{len(rates) - rows + 1} more", f"{rest:,.0f}")]
+        workers = workers_by_kind(progress.rates, rows)
         left, right = (
             Panel(_table(columns, body), title=name, title_align="left", height=rows + 3)
             for name, columns, body in (

@@ -9,14 +9,15 @@ from rich.live import Live
 
 from torchquad_sym import Progress, Rule
 
-from .dashboard import Dashboard, news, standing, title, total_rate
+from .dashboard import Dashboard, news, title, total_rate
 from .listing import duration
+from .standing import standing
 from .streams import note
 from .sweep_grid import LEGEND, SweepDashboard, beside_published, comparison, grid, score
-from .terminal import spinner
+from .terminal import say, spinner
 
 FIRST_INTERVAL, LONGEST_INTERVAL = 5.0, 300.0  # seconds between status lines, doubling
-LASTING_EVENTS = ("Going on without", "Out of time")  # are repeated when the dashboard closes
+LASTING_EVENTS = ("Going on without", "Out of time", "TF32")  # repeated when the dashboard closes
 
 
 class Log:
@@ -37,9 +38,7 @@ class Log:
             self._interval = min(2 * self._interval, LONGEST_INTERVAL)
             self._due = progress.elapsed + self._interval
             if progress.sweep and not progress.waiting:
-                state = score(
-                    beside_published(progress.sweep, progress.facets, not progress.design)
-                )
+                state = score(progress)
             else:
                 state = f"{standing(progress).plain}; {progress.starts:,} starts"
             note(f"{stamp} {state}; {total_rate(progress)}")
@@ -77,7 +76,7 @@ def watching(quiet: bool) -> Iterator[Callable[[Progress], None] | None]:
         screen.close()
         spinner.line_is_free = True  # the dashboard ends with a control code, and no newline
         for mishap in mishaps:
-            note(mishap)
+            say(mishap)
         if dashboard and (last := dashboard.progress) and not last.sweep and not last.waiting:
             summary = f"; {last.starts:,} starts in {last.elapsed:.1f} s"
             console.print(f"{title(last)}:", standing(last).append(summary), highlight=False)
@@ -86,7 +85,7 @@ def watching(quiet: bool) -> Iterator[Callable[[Progress], None] | None]:
 def show_sweep(tabulated: bool, rules: Sequence[Rule], seconds: float) -> None:
     """The table that closes a sweep, on standard error. `tabulated` rules have published counts."""
     ours = {(rule.shape, rule.degree or 0): rule.npts for rule in rules}
-    counts = beside_published(ours, rules[0].facet_family, tabulated)
+    counts = beside_published(ours, rules[0].facet_family, "full", tabulated)
     console = Console(stderr=True, highlight=False, soft_wrap=True)
     console.print(f"The sweep's {LEGEND}, after {duration(seconds)}:")
     for line in grid(counts, console.width, len(counts)):

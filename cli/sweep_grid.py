@@ -8,40 +8,45 @@ from rich.console import Console, ConsoleOptions, RenderResult
 from rich.panel import Panel
 from rich.text import Text
 
-from torchquad_sym.catalogue.published import published_counts
+from torchquad_sym import Progress
 
-from .dashboard import HEAD, Dashboard, standing, total_rate
+from .dashboard import BORDERS, Dashboard, total_rate
+from .standing import Known, found, known_counts, to_beat
 
 
 class Count(NamedTuple):
     ours: int | None
-    published: int | None
+    known: Known
 
 
 Key = tuple[str, int]  # shape and degree
 Counts = Mapping[Key, Count]
 
-LEGEND = "points, ours/published"
-BORDERS = 4  # columns that a panel takes
+LEGEND = "points, ours/published (* beats the catalogue)"
 GAP = "   "  # between blocks of degrees
 
 
 def beside_published(
-    ours: Mapping[Key, int | None], facets: str | None = None, tabulated: bool = True
+    ours: Mapping[Key, int | None], facets: str | None, symmetry: str, tabulated: bool
 ) -> Counts:
-    """Our counts with the published ones, unless tables have no rules of this kind."""
-    published = published_counts(facets) if tabulated else {}
+    """Our counts with the known ones, unless tables have no rules of this kind."""
     return {
-        key: Count(n, published[key].best if key in published else None) for key, n in ours.items()
+        key: Count(npts, known_counts(*key, facets, symmetry) if tabulated else Known())
+        for key, npts in ours.items()
     }
 
 
+def _sweep_counts(progress: Progress) -> Counts:
+    tabulated = not progress.design
+    return beside_published(progress.sweep or {}, progress.facets, progress.symmetry, tabulated)
+
+
 def _verdict(count: Count) -> str:
-    if count.ours is None or count.published is None:
+    if count.ours is None or count.known.published is None:
         return ""
-    if count.ours == count.published:
+    if count.ours == count.known.published:
         return "equal"
-    return "below" if count.ours < count.published else "above"
+    return "below" if count.ours < count.known.published else "above"
 
 
 def comparison(counts: Counts) -> str:
@@ -51,7 +56,8 @@ def comparison(counts: Counts) -> str:
     return f"against published: {', '.join(parts)}" if parts else ""
 
 
-def score(counts: Counts) -> str:
+def score(progress: Progress) -> str:
+    counts = _sweep_counts(progress)
     found = f"{sum(count.ours is not None for count in counts.values())} of {len(counts)} rules"
     return "; ".join(filter(None, [found, comparison(counts)]))
 
@@ -61,7 +67,9 @@ def _entry(counts: Counts, key: Key, current: Key | None) -> Text:
         return Text()
     styles = {"below": "bold green", "equal": "green", "above": "yellow", "": ""}
     ours = Text(f"{count.ours or '-'}", styles[_verdict(count)])
-    published = Text(f"/{count.published}" if count.published else "", "dim")
+    if count.ours and count.ours < (count.known.catalogue or 0):
+        ours.append("*")
+    published = Text(f"/{count.known.published}" if count.known.published else "", "dim")
     return Text.assemble((">" if key == current else "", "bold cyan"), ours, published)
 
 
@@ -99,15 +107,16 @@ class SweepDashboard(Dashboard):
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         if (progress := self.progress) is None or not progress.sweep:
             return
-        counts = beside_published(progress.sweep, progress.facets, not progress.design)
-        now = Text.assemble(f"{progress.shape} {progress.degree}: ", standing(progress))
-        name = f"sweep, {total_rate(progress)}"
-        yield self.head(progress, name, {"found": Text(score(counts)), "now": now})
-        room = (options.height or console.height) - HEAD
+        now = Text.assemble(f"{progress.shape} {progress.degree}: ", found(progress))
+        lines = {"found": Text(score(progress)), "now": now, "known": Text(to_beat(progress))}
+        screen = options.height or console.height
+        yield (head := self.head(progress, f"sweep, {total_rate(progress)}", lines, screen))
+        room = screen - (head.height or 0)
         if room >= 4:
             current = progress.shape, progress.degree
-            lines = grid(counts, options.max_width - BORDERS, room - 3, current)
-            yield Panel(Text("\n", no_wrap=True).join(lines), title=LEGEND, title_align="left")
-            room -= len(lines) + 2
+            rows = grid(_sweep_counts(progress), options.max_width - BORDERS, room - 3, current)
+            legend = LEGEND + self.since_gain(progress)
+            yield Panel(Text("\n", no_wrap=True).join(rows), title=legend, title_align="left")
+            room -= len(rows) + 2
         if room >= 3:
             yield self.events(room)

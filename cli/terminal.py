@@ -7,6 +7,7 @@ nothing heavy, because even the quickest command loads it.
 import errno
 import io
 import os
+import signal
 import sys
 import threading
 import time
@@ -83,6 +84,22 @@ class Spinner:
 
 
 spinner = Spinner()
+
+
+def interrupts() -> list[int]:
+    """Ctrl-C, a terminal that closes, and the signals with which batch systems end a job."""
+    names = "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU"
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+
+def say(sentences: str) -> None:
+    """Print on standard error. On a terminal, lines break between words."""
+    import textwrap
+
+    with suppress(OSError, ValueError):  # it is no terminal
+        width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
+        sentences = textwrap.fill(sentences, width, break_long_words=False, break_on_hyphens=False)
+    print(sentences, file=sys.stderr, flush=True)
 
 
 def _in_background(terminal: TextIO) -> bool:

@@ -130,6 +130,14 @@ def test_the_spinner_shows_and_leaves_no_trace(command):
     assert screen.stays_still() and screen.lines == ["half a line", "ok", ""]
 
 
+def test_a_terminals_lines_break_between_words(command):
+    sentence = "Time ran out before a-name-with-hyphens and more. " * 5
+    with command(label=None) as screen:
+        terminal.say(sentence)
+    assert screen.stays_still() and max(map(len, screen.lines)) <= 80
+    assert " ".join(screen.lines).split() == sentence.split()
+
+
 def test_a_quiet_command_has_no_spinner(command):
     with command(label=None) as screen:
         assert screen.stays_still() and not screen.received

@@ -1,7 +1,7 @@
 """What a running search tells whoever watches it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from torchquad_sym.rules.rule import Rule
@@ -44,6 +44,9 @@ class Progress:
     facets: str | None = None  # the family of facet nodes that is asked for
     design: str = ""  # what else is asked for, in words: a space, pins, boundary orbits
     orbit_sizes: tuple[int, ...] = ()  # the points in an orbit of each type that `leaders` count
+    symmetry: str = "full"  # what is asked for, which may be "any"
+    # The fewest points so far, or None, by symmetry group. It is empty if there is one group.
+    groups: Mapping[str, int | None] = field(default_factory=dict)
 
 
 Watcher = Callable[[Progress], None]
