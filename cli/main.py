@@ -8,14 +8,14 @@ import gc
 import os
 import signal
 import sys
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any
 
 import typer
 
 from torchquad_sym import ConvergenceError, InputError, SearchError, __version__
 
 from . import benchmarking, checking, exporting, getting, listing, searching
-from .terminal import OutputError, standard_streams
+from .terminal import OutputError, interrupts, say, standard_streams
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -65,11 +65,6 @@ def _root(
         gc.enable()
 
 
-def _fail(error: object, code: int) -> NoReturn:
-    print(f"Error: {error}", file=sys.stderr)
-    sys.exit(code)
-
-
 def _run_command() -> None:
     try:
         try:
@@ -77,9 +72,11 @@ def _run_command() -> None:
         finally:
             sys.stdout.flush()
     except (InputError, OutputError) as error:
-        _fail(error, 2)
+        print(f"Error: {error}", file=sys.stderr)  # on one line, as it may hold a command
+        sys.exit(2)
     except (SearchError, ConvergenceError) as error:
-        _fail(error, 1)
+        say(f"Error: {error}")
+        sys.exit(1)
     except SystemExit as stop:
         # typer exits with 1 if the reader of a pipe named by -o has left, which is no failure.
         if not isinstance(stop.__context__, BrokenPipeError):
@@ -91,8 +88,9 @@ def main() -> None:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     # Explicitly for Ctrl-C too, which a shell ignores for jobs that it starts in the background.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+    for number in interrupts():
+        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
+            signal.signal(number, signal.default_int_handler)
     # Collecting garbage while starting and ending only slows short commands such as `get`.
     gc.disable()
     atexit.register(gc.freeze)

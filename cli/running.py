@@ -1,9 +1,12 @@
 """Running a search for a command: the options for where and how, and writing what it found."""
 
+import shlex
+import shutil
 import signal
+import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,7 +17,7 @@ import torchquad_sym as tqs
 
 from .groups import Group
 from .streams import Output, note
-from .terminal import OutputError
+from .terminal import OutputError, interrupts, say
 
 if TYPE_CHECKING:
     from torchquad_sym import Rule
@@ -55,21 +58,26 @@ def run(
     running: Running,
     everything: bool,
     summarise: Callable[[list["Rule"], float], None] | None = None,
+    read_start: Callable[[str], "Rule"] | None = None,
 ) -> None:
     """Run a search under the display, and write what it found however it ends.
 
-    `summarise` is then given the rules and the seconds that they took.
+    `summarise` is then given the rules and the seconds that they took. `read_start` is how the
+    command reads its --start, if it has that option.
     """
+    from torchquad_sym.runs.devices import describe, turn_tf32_off
     from torchquad_sym.runs.executors import cluster
+    from torchquad_sym.runs.sweeping import UnfinishedSweep
 
     from .display import watching
 
     output.spare(running.store)
     if everything:
         output.check_many()
+    turn_tf32_off()
     scheduler, quiet = running.scheduler, running.quiet
     rules: list[Rule] = []
-    began, failure = time.monotonic(), None
+    began, stop = time.monotonic(), None
     try:
         with ExitStack() as stack:
             executor = None if scheduler is None else stack.enter_context(cluster(scheduler))
@@ -83,33 +91,72 @@ def run(
                 progress=stack.enter_context(watching(quiet)),
             )
             rules = found if isinstance(found, list) else [found]
-    except tqs.SearchError as error:
-        rules, failure = error.rules, error
-    except KeyboardInterrupt as interrupt:
-        rules = getattr(interrupt, "rules", rules)
-        note("Interrupted." if rules else "Interrupted before a rule was found.")
-        raise Exit(130) from None
-    finally:
-        if rules := rules if everything else rules[:1]:
-            _write(rules, output, failure)
-            if summarise and not quiet:
-                summarise(rules, time.monotonic() - began)
-    if failure and rules:
-        what = f"{len(rules)} rules" if len(rules) > 1 else f"a rule of {rules[0].npts} points"
-        raise tqs.SearchError(f"{failure} Wrote {what} to {output.path or 'standard output'}.")
-    if failure:
-        raise failure
+    except BaseException as error:
+        rules, stop = rules or _carried(error), error
+    if rules := rules if everything else rules[:1]:
+        _write(rules, output, stop)
+        if summarise and not quiet:
+            summarise(rules, time.monotonic() - began)
+    if stop is None:
+        return
+    written = _written(rules, output, running.store)
+    if isinstance(stop, KeyboardInterrupt | UnfinishedSweep):
+        say(f"{str(stop) or 'Interrupted.'} {written}")
+        if running.store:
+            note(f"To go on, run:\n  {_same_command()}")
+        elif rules and read_start and output.path and _holds(output.path, rules[0], read_start):
+            note(f"To go on from that rule, run:\n  {_same_command('--start', output.path)}")
+        else:
+            note("A search that is run with --store FILE can go on where it stopped.")
+        raise Exit(1 if isinstance(stop, UnfinishedSweep) else 130)
+    if isinstance(stop, tqs.SearchError | OSError | MemoryError):
+        cause = str(stop) if isinstance(stop, tqs.SearchError) else describe(stop)
+        raise tqs.SearchError(f"{cause} {written}" if rules else cause)
+    if rules:
+        say(written)
+    raise stop
 
 
-def _write(rules: list["Rule"], output: Output, failure: Exception | None) -> None:
+def _carried(error: BaseException | None) -> list["Rule"]:
+    """The rules of a search's exception, even if closing the display or Dask raised another."""
+    if error is None:
+        return []
+    return getattr(error, "rules", None) or _carried(error.__context__)
+
+
+def _written(rules: list["Rule"], output: Output, store: Path | None) -> str:
+    kept = f" The search is kept in {store}." if store and store.is_file() else ""
+    if not rules:
+        return f"No rule was written.{kept}"
+    what = f"{len(rules)} rules" if len(rules) > 1 else f"a rule of {rules[0].npts} points"
+    return f"Wrote {what} to {output.path or 'standard output'}.{kept}"
+
+
+def _same_command(*options: str) -> str:
+    """This command, quoted for a shell. `options` go last, where they override earlier ones."""
+    name = Path(sys.argv[0]).name
+    words = [name, *sys.argv[1:]] if shutil.which(name) == sys.argv[0] else sys.orig_argv
+    return shlex.join(words if tuple(words[-2:]) == options else [*words, *options])
+
+
+def _holds(path: str, rule: "Rule", read: Callable[[str], "Rule"]) -> bool:
+    """Whether a file gives the rule back, which one in some formats or with few digits does not."""
+    with suppress(tqs.InputError):
+        if Path(path).is_file() and (start := read(path)).npts == rule.npts:
+            pairs = zip(sorted(start.weights), sorted(rule.weights))
+            return all(abs(written - found) < 1e-14 for written, found in pairs)
+    return False
+
+
+def _write(rules: list["Rule"], output: Output, stop: BaseException | None) -> None:
     """Write a search's rules. If even standard output fails, standard error gets them."""
-    for number in (signal.SIGINT, signal.SIGTERM):  # nothing may cut the writing short
+    for number in interrupts():  # nothing may cut the writing short
         signal.signal(number, signal.SIG_IGN)
     try:
         output.write_found(rules)
     except Exception as error:
         if isinstance(error, OutputError):
             note(f"Standard output takes no rules. Here they are as a table.\n{tqs.dumps(rules)}")
-        if failure:
-            note(f"Error: {failure}")
+        if isinstance(stop, Exception):
+            note(f"Error: {stop}")
         raise

@@ -96,18 +96,19 @@ def minimize(
     running: Running,
 ) -> None:
     """Find the rule of a degree with the fewest points."""
+    read_start = partial(_read_start, shape=shape, degree=degree, convention=design.from_convention)
     search = partial(
         tqs.minimize,
         shape,
         degree,
         walltime=walltime,
         target=target,
-        start=None if start is None else _read_start(start, shape, degree, design.from_convention),
+        start=None if start is None else read_start(start),
         allow_boundary=allow_boundary,
         margin=margin,
         **design.arguments(shape),
     )
-    run(search, output, running, everything=False)
+    run(search, output, running, everything=False, read_start=read_start)
 
 
 def _read_start(file: str, shape: str, degree: int | None, convention: str | None) -> "Rule":

@@ -157,7 +157,17 @@ def test_a_killed_coordinator_loses_no_rule_and_resumes(program, run, tmp_path):
         assert store.searches()[0].starts > 0
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_too_few_open_files_cost_workers_and_no_rule(program, tmp_path):
+    limited = ["sh", "-c", 'ulimit -n 40; exec "$@"', "sh", *program]
+    with started(limited, f"minimize -s tet -q 9 -w 100 --workers 8 -o {tmp_path}/r.txt") as p:
+        said = next(line for line in p.stderr if "Going on" in line)
+        p.terminate()
+        assert p.wait(60) == 130 and "Traceback" not in p.stderr.read()
+    assert re.search("without [1-7] of 8 workers.* Too many open files", said)
+    assert tqs.verify(tqs.load(tmp_path / "r.txt")[0], 9)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_writes_the_best_and_leaves_nothing_behind(program, number, tmp_path):
     with started(program, f"minimize -s tet -q 11 -w 100 --workers 2 -o {tmp_path}/r.json") as p:
         count = next(reported(p.stderr))

@@ -1,5 +1,7 @@
 """What a search hands back when it has no workers, its executor breaks or its store fails."""
 
+import os
+import shlex
 import signal
 import sqlite3
 import sys
@@ -7,8 +9,10 @@ from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecu
 from contextlib import closing
 
 import pytest
+import torch
 
 import torchquad_sym as tqs
+from torchquad_sym.cli import display
 from torchquad_sym.cli.main import main
 from torchquad_sym.runs import coordinator, worker, workforce
 from torchquad_sym.runs.executors import Inline
@@ -131,18 +135,110 @@ def test_an_executor_that_stops_loses_no_rule(search, monkeypatch, fate):
     assert "takes no more work" in str(caught.value) and tqs.verify(caught.value.rules[0], 7)
 
 
+@pytest.mark.parametrize("error", [ZeroDivisionError, SystemExit])
+def test_any_exception_stays_itself_and_carries_the_rules(search, error):
+    def fail(progress):
+        if progress.rule and progress.starts:
+            raise error
+
+    with pytest.raises(error) as caught:
+        search(walltime=60, progress=fail)
+    assert tqs.verify(caught.value.rules[0], 7)
+
+
+def test_an_interrupt_while_the_store_closes_carries_the_rules(monkeypatch, tmp_path):
+    def close_late(store, close=Store.close):
+        close(store)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Store, "close", close_late)
+    with pytest.raises(tqs.SearchInterrupted) as caught:
+        tqs.minimize("tri", 4, store=tmp_path / "run.sqlite")
+    assert caught.value.rules[0].npts == 6
+
+
 @pytest.fixture
 def command(monkeypatch, capsys):
     """Run the command in this process, where mocks reach it. Returns the exit code and stderr."""
 
     def command(line):
-        monkeypatch.setattr(sys, "argv", ["torchquad-sym", *line.split()])
+        monkeypatch.setattr(sys, "argv", ["torchquad-sym", *shlex.split(line)])
+        monkeypatch.setattr(sys, "orig_argv", sys.argv)
+        monkeypatch.setattr(os, "environ", os.environ.copy())
         monkeypatch.setattr(signal, "signal", lambda *_: None)
         with pytest.raises(SystemExit) as caught:
             main()
         return caught.value.code, capsys.readouterr().err
 
     return command
+
+
+@pytest.fixture
+def stop_with(monkeypatch, tmp_path):
+    """Have the command's display raise an error once the search has run and has a rule."""
+    monkeypatch.chdir(tmp_path)
+
+    def stop_with(error, show=display.Log.__call__):
+        def stop(log, progress):
+            show(log, progress)
+            if progress.best and progress.starts and not raised:
+                raised.append(error)
+                raise error
+
+        raised = []
+        monkeypatch.setattr(display.Log, "__call__", stop)
+
+    return stop_with
+
+
+def test_any_exception_writes_the_best_rule(command, stop_with):
+    stop_with(OSError(24, "Too many open files"))
+    code, said = command("minimize -s tri -q 7 --workers 1 -o first.txt")
+    assert code == 1 and "Too many open files. Wrote a rule of" in said
+    stop_with(ZeroDivisionError())
+    with pytest.raises(ZeroDivisionError):  # a bug keeps its traceback
+        command("minimize -s tri -q 7 --workers 1 -o second.txt")
+    assert all(tqs.verify(tqs.load(name)[0], 7) for name in ("first.txt", "second.txt"))
+
+
+def interrupted(command, stop_with, line):
+    """What the command said, and the arguments of the one that it proposes."""
+    stop_with(KeyboardInterrupt())
+    code, said = command(line)
+    assert code == 130
+    return said, said.splitlines()[-1].removeprefix("  torchquad-sym ")
+
+
+def test_the_command_after_an_interrupt_resumes_from_the_store(command, stop_with):
+    line = "minimize -s tri -q 7 --workers 1 --store 'my $run.sqlite' -o 'a rule.c'"
+    said, again = interrupted(command, stop_with, line)
+    assert "points to a rule.c. The search is kept in my $run.sqlite." in said and again == line
+    assert "Resumed after" in interrupted(command, stop_with, again)[0]
+
+
+def test_without_a_store_it_starts_from_the_file(command, stop_with):
+    tqs.save(tqs.get("tri", 8), "old.txt")
+    common = "minimize -s tri -q 7 --workers 1 -o 'a;b.json' --convention basix"
+    _, again = interrupted(command, stop_with, f"{common} --start=old.txt")
+    assert again == f"{common} --start=old.txt --start 'a;b.json'"
+    held = tqs.load("a;b.json")[0].npts
+    said, once_more = interrupted(command, stop_with, again)
+    assert f"] {held} points" in said.splitlines()[1] and once_more == again
+
+
+@pytest.mark.parametrize("ending", ["", "-o rule.txt --digits 5", "-o /dev/null"])
+def test_no_command_is_named_that_would_not_go_on(command, stop_with, ending):
+    _, last = interrupted(command, stop_with, f"minimize -s tri -q 7 --workers 1 {ending}")
+    assert last.startswith("A search that is run with --store FILE")
+
+
+def test_the_command_turns_tf32_off(command):
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert command("minimize -s tri -q 2 --workers 1")[0] == 0
+        assert not torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_an_empty_cluster_leaves_the_output_alone(command, tmp_path):
