@@ -82,10 +82,10 @@ def watching(quiet: bool) -> Iterator[Callable[[Progress], None] | None]:
             console.print(f"{title(last)}:", standing(last).append(summary), highlight=False)
 
 
-def show_sweep(tabulated: bool, rules: Sequence[Rule], seconds: float) -> None:
+def show_sweep(tabulated: bool, symmetry: str, rules: Sequence[Rule], seconds: float) -> None:
     """The table that closes a sweep, on standard error. `tabulated` rules have published counts."""
     ours = {(rule.shape, rule.degree or 0): rule.npts for rule in rules}
-    counts = beside_published(ours, rules[0].facet_family, "full", tabulated)
+    counts = beside_published(ours, rules[0].facet_family, symmetry, tabulated)
     console = Console(stderr=True, highlight=False, soft_wrap=True)
     console.print(f"The sweep's {LEGEND}, after {duration(seconds)}:")
     for line in grid(counts, console.width, len(counts)):

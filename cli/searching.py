@@ -151,4 +151,5 @@ def sweep(
         **design.arguments(*cells),
     )
     tabulated = design.space in (None, "total") and not (design.pin or design.orbits)
-    run(search, output, running, everything=True, summarise=partial(show_sweep, tabulated))
+    summarise = partial(show_sweep, tabulated, design.symmetry)
+    run(search, output, running, everything=True, summarise=summarise)

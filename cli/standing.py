@@ -9,6 +9,7 @@ from torchquad_sym import Progress
 from torchquad_sym.catalogue.lookup import entries, fewest
 from torchquad_sym.catalogue.published import published_counts
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.groups import check_symmetry
 
 
 class Known(NamedTuple):
@@ -22,11 +23,10 @@ class Known(NamedTuple):
 @cache
 def known_counts(shape: str, degree: int, facets: str | None, symmetry: str) -> Known:
     """The display's one look at the catalogue and the literature."""
-    if symmetry != "full":
-        return Known()
-    entry = fewest(entries(shape, facets=facets), degree)
+    symmetry = check_symmetry(get_cell(shape), symmetry)
+    entry = fewest(entries(shape, facets=facets, symmetry=symmetry), degree)
     ours = entry.npts if entry else None
-    published = published_counts(facets).get((shape, degree))
+    published = published_counts(facets, symmetry).get((shape, degree))
     return Known(ours, published.best, published.source) if published else Known(ours)
 
 
