@@ -50,6 +50,8 @@ def _leave_with_parent() -> None:
 def _prepare(device: str) -> str | None:
     """Set up a worker process, and return why its device cannot be used, if it cannot."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the coordinator's to handle
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     import torch
@@ -72,9 +74,9 @@ class _Slot(SpawnContext):
         self.processes: list[SpawnProcess] = []
         self.running: list[Future] = []
         self.pool = ProcessPoolExecutor(1, self)
-        # A child inherits this mask, so that Ctrl-C cannot reach it while it starts.
+        # No signal may cut a start short. The child inherits the mask, until it is prepared.
         try:
-            with _sigint_blocked():
+            with _signals_blocked():
                 self.started = self.pool.submit(_prepare, device)
         except BaseException:
             self.stop()
@@ -136,11 +138,11 @@ class _Slot(SpawnContext):
 
 
 @contextmanager
-def _sigint_blocked() -> Iterator[None]:
+def _signals_blocked() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
     try:
         yield
     finally:
