@@ -1,6 +1,7 @@
 """The commands that search: find, minimize and sweep."""
 
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -85,7 +86,12 @@ def minimize(
     walltime: opt.Walltime = 30.0,
     target: Annotated[int | None, Option(help="Stop at this many points or fewer.")] = None,
     start: Annotated[
-        str | None, Option(metavar="FILE", help="Continue from the best rule in this file.")
+        str | None,
+        Option(
+            metavar="FILE",
+            help="Continue from the best rule in this file. If there is no file called catalogue, "
+            "that word begins from our own rules of this degree and those beside it.",
+        ),
     ] = None,
     positive: opt.Positive = False,
     allow_boundary: opt.AllowBoundary = False,
@@ -97,13 +103,14 @@ def minimize(
 ) -> None:
     """Find the rule of a degree with the fewest points."""
     read_start = partial(_read_start, shape=shape, degree=degree, convention=design.from_convention)
+    is_catalogue = start == "catalogue" and not Path(start).is_file()
     search = partial(
         tqs.minimize,
         shape,
         degree,
         walltime=walltime,
         target=target,
-        start=None if start is None else read_start(start),
+        start=start if start is None or is_catalogue else read_start(start),
         allow_boundary=allow_boundary,
         margin=margin,
         **design.arguments(shape),

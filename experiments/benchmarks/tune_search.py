@@ -67,14 +67,9 @@ def main() -> None:
     effects, (squares,), *_ = np.linalg.lstsq(design, scores, rcond=None)
     variance = squares / (len(design) - design.shape[1])
     errors = np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
-    print(
-        f"{machine()}; {len(scores)} runs; geometric mean {np.exp(effects[-len(cases) :].mean()):.2f} s"
-    )
-    print(
-        ", ".join(
-            f"{c.shape} {c.degree}: {np.exp(x):.2f}" for c, x in zip(cases, effects[-len(cases) :])
-        )
-    )
+    means = np.exp(effects[-len(cases) :])
+    print(f"{machine()}; {len(scores)} runs; geometric mean {np.exp(np.log(means).mean()):.2f} s")
+    print(", ".join(f"{case.shape} {case.degree}: {x:.2f}" for case, x in zip(cases, means)))
     header("Constant", "Low", "High", "Time, high over low", "Standard errors")
     for (name, levels), effect, error in zip(args.levels, effects, errors):
         row(name, *levels, f"{np.exp(effect):.2f}", f"{effect / error:+.1f}")

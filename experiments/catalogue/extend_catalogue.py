@@ -1,102 +1,81 @@
-"""Search for smaller rules, and add them to the catalogue.
+"""Search for smaller rules, and add each to the catalogue as it is found.
 
-    python experiments/catalogue/extend_catalogue.py campaign.sqlite -w 3600
-    python experiments/catalogue/extend_catalogue.py campaign.sqlite -w 600 -s pyr -q 11-20
-    python experiments/catalogue/extend_catalogue.py campaign.sqlite -w 600 -s tri --facets gauss
+    python experiments/catalogue/extend_catalogue.py -w 1h
+    python experiments/catalogue/extend_catalogue.py -w 600 -s pyr -q 11-20 --symmetry any
+    python experiments/catalogue/extend_catalogue.py -w 600 -s tri --facets gauss
 
-The search is `sweep`, which resumes from the store and goes on from the catalogue's own rules.
-`-w 0` only adds what the store holds. A rule is added if it descends from no given rule, has fewer
-points than the catalogue offers at its degree, and passes verification as it is read back. No
-entry is changed or removed.
+Time goes to the entries that stand highest above a published count or above the trend of the
+degrees beside them, and that have had least of it. campaign.csv records what each has had.
+
+A rule is added if it descends from no given rule, has fewer points than the catalogue offers, and
+passes verification as it is read back. It replaces any that it beats and that was never released.
 """
 
 import argparse
-import contextlib
+import csv
 import tempfile
-from collections import defaultdict
-from collections.abc import Iterable
+import time
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.catalogue import lookup
+from torchquad_sym.catalogue.published import published_counts
 from torchquad_sym.cli.options import parse_degrees, parse_walltime
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.rules.product import product_rule
+from torchquad_sym.rules.groups import includes
 from torchquad_sym.rules.rule import relabel
-from torchquad_sym.rules.spec import specify
-from torchquad_sym.search.finishing import judge
-from torchquad_sym.search.problem import DEFAULT_MARGIN, Problem
-from torchquad_sym.storage.store import Store
+from torchquad_sym.search.problem import DEFAULT_MARGIN
+from torchquad_sym.search.workload import Workload
 
-DATA = Path(__file__).resolve().parents[2] / "torchquad_sym" / "catalogue" / "data"
-TOP_DEGREE = {"tri": 84, "quad": 77, "tet": 40, "pri": 30, "pyr": 30, "hex": 45}
-TOP_FACET_DEGREE = {"tri": 40, "tet": 20}
-FROM_NOTHING = ("random", "neighbour", "product")
-RIVALS_FADE = 60  # equations, beyond which a smallest count is not reached again in seconds
-
-
-def entry_of(rule: tqs.Rule) -> lookup.Entry:
-    degree = get_cell(rule.shape).full_degree(rule.degree or 0)
-    return lookup.Entry(rule.shape, degree, rule.npts, rule.facet_family)
-
-
-def held(entry: lookup.Entry, data: Path) -> lookup.Entry | None:
-    """What the catalogue offers for the same job. Gauss and Lobatto nodes belong to a degree."""
-    offered = lookup.fewest(lookup.entries(entry.shape, data, entry.facets), entry.degree)
-    other_nodes = offered and (offered.degree + 1) // 2 != (entry.degree + 1) // 2
-    return None if entry.facets in ("gauss", "lobatto") and other_nodes else offered
+ROOT = Path(__file__).resolve().parents[2]
+DATA = ROOT / "torchquad_sym" / "catalogue" / "data"
+RELEASED = ROOT / "tests" / "catalogue" / "released.sha256"
+LEDGER = Path(__file__).with_name("campaign.csv")
+TOP_DEGREES = {  # by symmetry and facets
+    ("full", None): {"tri": 84, "quad": 77, "tet": 40, "pri": 30, "pyr": 30, "hex": 45},
+    ("any", None): {"tri": 30, "quad": 30, "tet": 20, "pri": 20, "pyr": 20, "hex": 20},
+    ("full", "gauss"): {"tri": 40},
+    ("full", "lobatto"): {"tri": 40},
+    ("full", "free"): {"tet": 20},
+}
+OWN_STARTS = ("random", "neighbour", "product", "lattice", "split")
+TURN_RANGE = (1.5, 90.0)  # seconds
+LEAST_GAP = 0.004  # that any entry is taken to have
+AIM = 0.005  # the part by which to get below a published count
 
 
-def is_new(entry: lookup.Entry, data: Path) -> bool:
-    return (offered := held(entry, data)) is None or entry.npts < offered.npts
+class Job(NamedTuple):
+    shape: str
+    degree: int
+    symmetry: str
+    facets: str | None
 
 
-def seed_store(path: Path, entries: Iterable[lookup.Entry], data: Path) -> None:
-    """Give the store's searches the catalogue's rules, where they have none as small."""
-    with contextlib.closing(Store(path, create=True)) as store:
-        for entry in sorted(entries, key=lambda entry: entry.npts):
-            problem = Problem(specify(entry.shape, entry.degree, facets=entry.facets))
-            search = store.open_search(problem.key(), problem.conditions.lower_estimate)
-            if search.npts is None or entry.npts < search.npts:
-                ranked = judge(problem, lookup.read(entry, data, 17))
-                assert ranked, entry
-                store.add_rule(search.id, *ranked)
+def offered(job: Job, data: Path = DATA) -> lookup.Entry | None:
+    """What the catalogue has for a job. Gauss and Lobatto nodes belong to a degree."""
+    entry = lookup.fewest(lookup.entries(job.shape, data, job.facets, job.symmetry), job.degree)
+    other_nodes = entry and (entry.degree + 1) // 2 != (job.degree + 1) // 2
+    return None if job.facets in ("gauss", "lobatto") and other_nodes else entry
 
 
-def is_gauss(rule: tqs.Rule) -> bool:
-    points = product_rule(get_cell(rule.shape), rule.degree or 0)[0]
-    same = len(points) == rule.npts
-    return same and np.allclose(np.sort(points, axis=0), np.sort(rule.points, axis=0))
-
-
-def merit(rule: tqs.Rule) -> tuple[float, ...]:
-    """Of equally small rules a Gauss product comes first: it is exact on a larger space."""
-    ranked = judge(Problem(specify(rule.shape, rule.degree or 0, facets=rule.facet_family)), rule)
-    return (not is_gauss(rule), *ranked.key) if ranked else (np.inf,)
-
-
-def rivals(entry: lookup.Entry, store: Path) -> list[tqs.Rule]:
-    """`minimize` ends with any rule of its count, whose truncation error may be far from least."""
-    equations = get_cell(entry.shape).equations(entry.degree)
-    if equations <= RIVALS_FADE and not entry.facets:
-        with contextlib.suppress(tqs.SearchError):
-            return tqs.find(*entry[:3], walltime=equations / 10, count=100, store=store)
-    return []
-
-
-def add(rules: list[tqs.Rule], data: Path) -> Path | None:
-    """Write the best of some rules for one job, if it improves on the catalogue."""
-    rules = [rule for rule in rules if rule.provenance.get("start") in FROM_NOTHING]
-    rules = [rule for rule in rules if rule.degree is not None and tqs.verify(rule)]
-    if not rules or not is_new(entry := min(map(entry_of, rules), key=lambda e: e.npts), data):
+def add(rule: tqs.Rule, data: Path = DATA) -> Path | None:
+    """Write a rule, if it improves on what the catalogue offers for its own symmetry."""
+    if rule.provenance.get("start") not in OWN_STARTS or not tqs.verify(rule):
         return None
-    best = min((rule for rule in rules if rule.npts == entry.npts), key=merit)
-    provenance = {**best.provenance, "margin": DEFAULT_MARGIN, "program": tqs.__version__}
-    best = relabel(best, degree=entry.degree, provenance=provenance)
-    text = lookup.file_text(tqs.refine(best, lookup.STORED_DIGITS + 3))
+    degree = rule.spec.cell.full_degree(rule.degree or 0)
+    entry = lookup.Entry(rule.shape, degree, rule.npts, rule.facet_family, rule.symmetry)
+    job = Job(rule.shape, degree, "full" if rule.symmetry == "full" else "any", rule.facet_family)
+    if (old := offered(job, data)) and old.npts <= rule.npts:
+        return None
+    provenance = {**rule.provenance, "margin": DEFAULT_MARGIN, "program": tqs.__version__}
+    rule = relabel(rule, degree=degree, provenance=provenance)
+    text = lookup.file_text(tqs.refine(rule, lookup.STORED_DIGITS + 3))
     (data / entry.folder).mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=data) as folder:
         draft = Path(folder, entry.path)
@@ -104,49 +83,125 @@ def add(rules: list[tqs.Rule], data: Path) -> Path | None:
         draft.write_text(text)
         if not (report := tqs.verify(lookup.read(entry, Path(folder)))):
             raise tqs.ConvergenceError("; ".join(report.faults))
-        return draft.rename(data / entry.path)
+        draft.rename(data / entry.path)
+    _remove_beaten(entry, data)
+    return data / entry.path
+
+
+def _remove_beaten(new: lookup.Entry, data: Path) -> None:
+    """An entry keeps at most one unreleased file that is fully symmetric, and one that is not."""
+    released = RELEASED.read_text().split()
+    for old in lookup.entries(new.shape, data, new.facets, "full" if new.facets else "any"):
+        same_job = old.facets == new.facets and (
+            old.degree == new.degree or (old.degree < new.degree and not new.facets)
+        )
+        covered = old.symmetry != "full" or includes(new.shape, new.symmetry, old.symmetry)
+        if (
+            old != new
+            and same_job
+            and covered
+            and old.npts >= new.npts
+            and old.path not in released
+        ):
+            (data / old.path).unlink()
+
+
+def _equations(job: Job) -> int:
+    """Of the full group, or for any symmetry of a typical small one."""
+    cell = get_cell(job.shape)
+    equations = cell.equations(job.degree)
+    return equations if job.symmetry == "full" else equations * len(cell.group) // (cell.dim + 1)
+
+
+def _turn(job: Job) -> float:
+    descents = 3 if job.symmetry == "full" else 6
+    return float(np.clip(descents * Workload(_equations(job)).descent_seconds, *TURN_RANGE))
+
+
+def gaps(jobs: list[Job]) -> dict[Job, float]:
+    """How far each entry stands above a published count or the trend, as a part of its points."""
+    counts = {job: entry.npts if (entry := offered(job)) else np.inf for job in jobs}
+    # Points over those of a rule whose orbits are all general and whose unknowns are all used.
+    ratios = {
+        job: counts[job] / np.prod(job.degree + 1 + np.arange(get_cell(job.shape).dim))
+        for job in jobs
+    }
+    found = {}
+    for job in jobs:
+        beside = [ratios.get(job._replace(degree=job.degree + step)) for step in (-2, 2)]
+        trend = ratios[job] / np.mean([r for r in beside if r] or ratios[job]) - 1
+        published = published_counts(job.facets, job.symmetry).get(job[:2])
+        above = counts[job] / published.best - 1 + AIM if published else 0
+        found[job] = max(LEAST_GAP, min(np.nan_to_num(trend) / 2, 0.02), min(3 * above, 0.3))
+    return found
+
+
+def read_ledger() -> Counter[Job]:
+    rows = csv.reader(LEDGER.read_text().splitlines()[1:] if LEDGER.exists() else [])
+    return Counter(
+        {Job(s, int(q), group, facets or None): int(t) for s, q, group, facets, t in rows}
+    )
+
+
+def write_ledger(spent: Counter[Job]) -> None:
+    rows = sorted((*job[:3], job.facets or "", seconds) for job, seconds in spent.items())
+    LEDGER.write_text(
+        "".join(",".join(map(str, row)) + "\n" for row in [(*Job._fields, "seconds"), *rows])
+    )
+
+
+def search(job: Job, seconds: float, afresh: bool, workers: int | None) -> None:
+    with suppress(tqs.SearchError):
+        rule = tqs.minimize(
+            job.shape,
+            job.degree,
+            symmetry=job.symmetry,
+            facets=job.facets,
+            start=None if afresh else "catalogue",
+            walltime=seconds,
+            workers=workers,
+        )
+        try:
+            if path := add(rule):
+                print("added", path.relative_to(DATA), flush=True)
+        except (tqs.ConvergenceError, tqs.InputError) as error:
+            print(f"left out {rule}: {error}", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("store", type=Path)
-    parser.add_argument("-s", "--shape", help="default: every cell that has such rules")
+    parser.add_argument("-s", "--shape", help="as in tri,tet; by default, all")
     parser.add_argument("-q", "--degree", type=parse_degrees, help="default: the catalogue's")
     parser.add_argument("-w", "--walltime", type=parse_walltime, default=600, help="in all")
-    parser.add_argument("--facets", choices=["gauss", "lobatto", "free"])
+    parser.add_argument("--symmetry", choices=["full", "any"], help="default: both")
+    parser.add_argument(
+        "--facets", choices=["none", "gauss", "lobatto", "free"], help="default: all"
+    )
     parser.add_argument("--workers", type=int)
-    parser.add_argument("--data", type=Path, default=DATA, help="the catalogue's folder")
     args = parser.parse_args()
     torch.set_num_threads(1)
-    top = TOP_FACET_DEGREE if args.facets else TOP_DEGREE
-    usual = {None: ",".join(top), "free": "tet"}.get(args.facets, "tri")
-    cells = [get_cell(shape) for shape in (args.shape or usual).split(",")]
-    degrees = {cell.shape: args.degree or range(1, top[cell.shape] + 1) for cell in cells}
-
-    for shape in degrees if args.walltime else ():
-        near = range(min(degrees[shape]) - 2, max(degrees[shape]) + 3)
-        own = lookup.entries(shape, args.data, args.facets)
-        seed_store(args.store, [entry for entry in own if entry.degree in near], args.data)
-        where = {"devices": "auto", "workers": args.workers, "store": args.store}
-        with contextlib.suppress(tqs.SearchError):  # out of time before the last degree
-            share = args.walltime / len(cells)
-            tqs.sweep(shape, degrees[shape], facets=args.facets, walltime=share, **where)
-
-    found = defaultdict(list)
-    for rule in tqs.load(args.store):
-        if rule.space == "total" and rule.facet_family == args.facets and not rule.pinned:
-            found[entry_of(rule)].append(rule)
-    wanted = {(cell.shape, cell.full_degree(q)) for cell in cells for q in degrees[cell.shape]}
-    # From the top down, since a rule also serves lower degrees, and the smallest first.
-    for entry in sorted(found, key=lambda entry: (-entry.degree, entry.npts)):
-        if (entry.shape, entry.degree) not in wanted or not is_new(entry, args.data):
-            continue
-        rules = found[entry] + (rivals(entry, args.store) if args.walltime else [])
-        try:
-            if add(rules, args.data):
-                print("added", entry.path, flush=True)
-        except tqs.ConvergenceError as error:
-            print(f"left out {entry.path}: {error}", flush=True)
+    jobs = [
+        Job(shape, degree, symmetry, facets)
+        for (symmetry, facets), tops in TOP_DEGREES.items()
+        if args.symmetry in (None, symmetry) and args.facets in (None, facets or "none")
+        for shape, top in tops.items()
+        if not args.shape or shape in args.shape.split(",")
+        for degree in args.degree or range(2, top + 1)
+        if symmetry == "any" or get_cell(shape).full_degree(degree) == degree
+    ]
+    if not jobs:
+        parser.error("The catalogue has no such entries.")
+    end = time.monotonic() + args.walltime
+    while (began := time.monotonic()) < end:
+        spent, gap = read_ledger(), gaps(jobs)
+        job = max(jobs, key=lambda job: gap[job] / (_turn(job) + 3 * spent[job]))
+        turn = min(max(_turn(job), spent[job] / 2), TURN_RANGE[1], end - began)
+        # Where a descent ends is decided early, so every other search begins from nothing.
+        afresh = job.symmetry == "full" and (
+            not spent[job] or np.random.default_rng().random() < 0.5
+        )
+        search(job, turn, afresh, args.workers)
+        write_ledger(read_ledger() + Counter({job: max(round(time.monotonic() - began), 1)}))
 
 
 if __name__ == "__main__":

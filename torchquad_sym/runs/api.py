@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from torchquad_sym.catalogue.lookup import Offer, build
+from torchquad_sym.catalogue.lookup import Offer, build, fewest, read
 from torchquad_sym.errors import InputError, SearchError
 from torchquad_sym.rules.cells import FULL, Cell, searchable_cell
 from torchquad_sym.rules.groups import ANY, includes
-from torchquad_sym.rules.limits import MAX_NPTS, check_choice, check_degree, whole
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_NPTS, check_choice, check_degree, whole
 from torchquad_sym.rules.polynomials import nodal_degree, nodal_npts
 from torchquad_sym.rules.rule import Rule, group_of, nearest_orbits, relabel
 from torchquad_sym.rules.spec import Spec, specify
@@ -33,6 +33,7 @@ from torchquad_sym.search.problem import (
     check_walltime,
 )
 
+CATALOGUE = "catalogue"
 MAX_COUNT = 10_000
 MAX_BATCH = 2**18
 
@@ -212,6 +213,18 @@ def _check_start(spec: Spec, start: Rule) -> Rule:
     return relabel(start, symmetry=group, provenance={"method": "minimize", "start": "given"})
 
 
+def _from_catalogue(spec: Spec) -> list[Rule]:
+    """Our smallest rules of the degree and of those beside it, as asked for and fully symmetric."""
+    degree, chosen = check_degree(spec.cell, spec.degree), []
+    for offer in Offer(spec), Offer(replace(spec, symmetry=FULL)):
+        degrees = {entry.degree for entry in offer.entries}
+        below, above = [q for q in degrees if q < degree], sorted(q for q in degrees if q >= degree)
+        chosen += [fewest(offer.entries, q) for q in (*above[:2], *sorted(below)[-1:])]
+    if not chosen:
+        raise InputError(f"The catalogue has no such rule on a {spec.cell.name} to start from.")
+    return [read(entry, digits=DOUBLE_DIGITS) for entry in dict.fromkeys(chosen) if entry]
+
+
 def minimize(
     shape: str,
     degree: int | None = None,
@@ -223,7 +236,7 @@ def minimize(
     symmetry: str = FULL,
     walltime: float = 30.0,
     target: int | None = None,
-    start: Rule | None = None,
+    start: Rule | str | None = None,
     seed: int | None = None,
     allow_boundary: bool = False,
     margin: float = DEFAULT_MARGIN,
@@ -238,7 +251,8 @@ def minimize(
 
     The search ends after `walltime` seconds, at `target` points or fewer, or at the lower
     estimate. It begins from nothing, or from `start`, which is grown first if its degree is too
-    low. The other arguments are those of `find`.
+    low. With `start="catalogue"` it begins from our own rules of that degree and those beside it.
+    The other arguments are those of `find`.
 
     If time is too short for any rule of total degree, the result is a symmetrised Gauss product
     rule. `SearchError` is raised if it is too short for another kind of rule, if no worker came,
@@ -250,7 +264,11 @@ def minimize(
     )
     walltime, seed, batch = check_walltime(walltime), check_seed(seed), check_batch(batch)
     target = None if target is None else whole("target", target, 1)
-    seeds = [] if start is None else [_check_start(spec, start)]
+    if isinstance(start, str):
+        check_choice("start", start, [CATALOGUE])
+        seeds = _from_catalogue(spec)
+    else:
+        seeds = [] if start is None else [_check_start(spec, start)]
     if wants_product(spec):
         return element_product(spec, progress)
     problem = pose(spec, allow_boundary=bool(allow_boundary), margin=check_margin(margin))

@@ -81,6 +81,8 @@ class Coordinator:
             hungry = len(pending) < workforce.appetite and self.elapsed < end
             if hungry:
                 self._issue(end - self.elapsed)
+            else:
+                workforce.none_is_free()
             wait(pending, 0 if hungry else TICK, FIRST_COMPLETED)
             self._merge_finished()
             if time.monotonic() > self._last_tick + TICK:
@@ -91,7 +93,7 @@ class Coordinator:
             raise SearchError(fault)
 
     def _issue(self, seconds: float) -> None:
-        ticket, batch = self.plan.issue(seconds)
+        ticket, batch = self.plan.issue(seconds, self.workforce.next_width())
         try:
             self._pending[self.workforce.submit(batch)] = ticket
         except SearchError:
@@ -189,5 +191,7 @@ class Coordinator:
                     facets=plan.problem.spec.facets,
                     design=describe_design(plan.problem.key()),
                     orbit_sizes=tuple(plan.front.problem.types.sizes.tolist()),
+                    symmetry=plan.problem.spec.symmetry,
+                    groups=plan.counts_by_group,
                 )
             )

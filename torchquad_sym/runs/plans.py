@@ -67,6 +67,13 @@ class Plan(ABC):
         return next((x for x in self.lanes if best and x.symmetry == best.symmetry), self.lanes[0])
 
     @property
+    def counts_by_group(self) -> dict[str, int | None]:
+        """The fewest points with at least each group, if the search minimises in several."""
+        if len(self.lanes) == 1 or self.problem.npts:
+            return {}
+        return {lane.symmetry: lane.best.npts if lane.best else None for lane in self.lanes}
+
+    @property
     def best(self) -> Rule | None:
         return self.ranked[0].rule if self.ranked else None
 

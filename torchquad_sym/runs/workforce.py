@@ -18,6 +18,7 @@ SILENCE = 20.0  # seconds without a result, or ten of its batches, after which a
 RATE_FADING = 0.8  # the weight of a worker's earlier batches in its rate
 # A failure counts 1 against its cause and fades with each success, so that the odd lost worker
 # never adds up while a fault that repeats soon does.
+ROUNDS_A_PROBE = 10  # batches of each worker, for one that looks for new workers
 MOST_FAILURES, FAILURE_FADING = 5, 0.9
 
 
@@ -29,10 +30,12 @@ class WorkerRecord:
     starts: float = 0.0
     seconds: float = 0.0
     expires: float = 0.0  # by `time.monotonic`
+    width: int = 0  # of its last batch, or 0 for about a core's
 
     def add(self, receipt: Receipt) -> None:
         self.starts = RATE_FADING * self.starts + receipt.outcome.tallies.starts
         self.seconds = RATE_FADING * self.seconds + receipt.seconds
+        self.width = receipt.outcome.width if receipt.outcome.is_wide else 0
         self.expires = time.monotonic() + max(SILENCE, 10 * receipt.seconds)
 
 
@@ -51,6 +54,7 @@ class Workforce:
         self.records: dict[str, WorkerRecord] = {}  # of the workers that are at work, by name
         self.delivered = 0  # batches
         self._last_joined = 0  # `delivered` when a new worker last answered
+        self._free: list[int] = []  # the widths of workers that have answered and have no batch
         self._notes: list[str] = []
         self._heard: set[str] = set()  # the notes of workers, who repeat them with each batch
         self._failures: defaultdict[type, float] = defaultdict(float)
@@ -69,12 +73,29 @@ class Workforce:
 
         Another's executor gets some to spare, which hide its latency and reach any worker that has
         joined. That is how its size becomes known, so it gets more while workers keep joining.
+        But any worker may take a batch from the queue. So where their widths differ there is no
+        queue, but for one batch now and then.
         """
         if isinstance(self.executor, LocalWorkers):
             return self.executor.size
         workers = max(len(self.records), 1)
         growing = workers > 1 and self.delivered < self._last_joined + workers
-        return 2 * workers if growing else workers + 1 + workers // 8
+        if growing:
+            return 2 * workers
+        if len({bool(record.width) for record in self.records.values()}) > 1:
+            return workers + (self.delivered % (ROUNDS_A_PROBE * workers) == 0)
+        return workers + 1 + workers // 8
+
+    def next_width(self) -> int | None:
+        """The width of the widest worker that may take the next batch, or None for a core's."""
+        widest = max(self._free or [record.width for record in self.records.values()], default=0)
+        if self._free:
+            self._free.remove(min(self._free))
+        return widest or None
+
+    def none_is_free(self) -> None:
+        """Take note that every worker has a batch, as when one took it from the queue."""
+        self._free.clear()
 
     @property
     def deserted(self) -> bool:
@@ -134,6 +155,7 @@ class Workforce:
         if receipt.worker not in self.records:
             self._last_joined = self.delivered
         self.records.setdefault(receipt.worker, WorkerRecord(receipt.pid)).add(receipt)
+        self._free.append(self.records[receipt.worker].width)
         self.forget_absent()
         self._notes += [note for note in receipt.notes if note not in self._heard]
         self._heard.update(receipt.notes)

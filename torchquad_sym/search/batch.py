@@ -56,6 +56,7 @@ class Batch:
 class Outcome:
     islands: list[Island]
     width: int  # the members that this worker can solve at once
+    is_wide: bool  # whether that is much more than a core would
     capacity: int  # the islands that this worker can run at once
     rounds: int
     effort: float  # that was spent
@@ -132,9 +133,8 @@ def _scout(batch: Batch, moments: Moments, memory: int, deadline: float) -> Outc
         if (stalled or spent) and time.monotonic() >= earliest:
             break
     islands = [*population.download(), *batch.islands[capacity:]]
-    return Outcome(
-        islands, capacity * places, capacity, rounds, effort, tally_starts(population.history())
-    )
+    width, tallies = capacity * places, tally_starts(population.history())
+    return Outcome(islands, width, width > 2 * load.cpu_width, capacity, rounds, effort, tallies)
 
 
 def _checksum(numbers: np.ndarray) -> int:

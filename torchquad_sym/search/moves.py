@@ -66,6 +66,7 @@ class Moves:
         bounds = np.concatenate([conditions.demand, -conditions.caps @ free, 0 * free[0]])
         self._matrix, self._bounds = on_device(matrix, moments), on_device(bounds, moments)
 
+        self._removable = on_device(types.free, moments) > 0
         options = [*reversed(conditions.order), NO_ORBIT]
         pairs = np.array(list(itertools.combinations_with_replacement(options, 2)))
         bags = (pairs[..., None] == np.arange(len(types))).sum(1)
@@ -113,6 +114,11 @@ class Moves:
         move, possible = move.masked_fill_(sheds, NO_ORBIT), possible | sheds
         taken = self._take(kinds, move[:, :2], survey, draws)
         added = self._give(parents.exact, move, taken, survey, draws)
+        dropped = self._thin(parents, survey, fewest_points, draws)
+        thinned = dropped.any(1, keepdim=True)
+        taken, possible = torch.where(thinned, dropped, taken), possible | thinned
+        move.masked_fill_(thinned, NO_ORBIT)
+        quota = quota * ~thinned[:, 0]
         kinds = torch.cat([kinds.masked_fill(taken, -1), move[:, 2:].clamp_min(-1)], 1)
         state = torch.cat([state, added], 2)
         state[:, 1:].clamp_(-self._free_theta, self._free_theta)
@@ -207,3 +213,26 @@ class Moves:
         return quota * (
             parents.exact & (spare >= tuning.SHED_SPARE) & (coin * wear < tuning.SHED_SHARE)
         )
+
+    def _thin(self, parents: Parents, survey: _Survey, fewest_points: int, draws: Draws) -> Tensor:
+        """A mask of many light orbits to drop at once, for rules with unknowns to spare."""
+        kinds, coins = parents.candidates.kinds, draws.uniform(2, len(survey.npts))
+        spare = survey.counts @ self._unknowns - self.equations
+        plenty = parents.exact & (spare >= tuning.THINNING_SPARE)
+        budget = (
+            2 * tuning.THINNING * spare * coins[0] / (1 + parents.tries / tuning.THINNING_TRIES)
+        )
+        budget = budget * (plenty & (coins[1] < tuning.THINNING_SHARE))
+        spared = (survey.slack[:, None] >= self._matrix).all(2) & self._removable
+        wear = 1 + parents.tries[:, None] / tuning.THRIFT_TRIES
+        power = tuning.THINNING_THRIFT[self.moments.cell.dim] / wear
+        thrift = spared * (self._sizes / self._unknowns) ** power
+        kinds = kinds.clamp_min(0)
+        keys = draws.race(survey.removal_odds * thrift.gather(1, kinds))
+        keys, order = keys.topk(max(kinds.shape[1] // 3, 1), 1)
+        kinds = kinds.gather(1, order)
+        unknowns = self._unknowns[kinds]
+        fits = (keys > 0) & (unknowns.cumsum(1) - unknowns < budget[:, None])
+        fits &= (self._matrix[kinds].cumsum(1) <= survey.slack[:, None]).all(2)
+        fits &= survey.npts[:, None] - self._sizes[kinds].cumsum(1) >= fewest_points
+        return torch.zeros_like(survey.removal_odds, dtype=torch.bool).scatter_(1, order, fits)

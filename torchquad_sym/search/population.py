@@ -229,7 +229,7 @@ class Population:
         if self._scatter and self._scatter.lstsq and not self.problem.allow_negative:
             exact &= ((members.solver.best[:, 0] > 0) | (members.kinds < 0)).all(1)
         best = pools.best.scatter_reduce(0, island, npts.masked_fill(~exact, torch.inf), "amin")
-        outdated = npts > pools.ceiling(best)[island]
+        outdated = (npts > pools.ceiling(best)[island]) & ~sliding
         pace = members.pace
         if self._starting:
             pace = torch.where(best[island] == torch.inf, tuning.START_PATIENCE * pace, pace)

@@ -20,7 +20,7 @@ STALLED = 1e-2  # the residual that a rule is given when float64 does not confir
 MOST_STEPS = 120
 # A member's pace is the fall of its log residual in a step, averaged with this memory. It is given
 # up below LEAST_PACE, which is scaled by its residual over USUAL_RESIDUAL to the power PACE_SLOPE.
-FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.35, 0.7, 0.04
+FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.25, 0.7, 0.03
 USUAL_RESIDUAL, PACE_SLOPE = 0.15, 0.45
 
 # Batches
@@ -31,7 +31,7 @@ GPU_WIDTH = 4096  # a guess, never timed; `bench` finds a better one
 # A GPU's batch lasts at least this long, and this many times as long as it took to set up.
 GPU_BATCH_SECONDS, GPU_BATCH_UPLOADS = 5.0, 30
 ISLAND_PLACES = 28  # a batch holds as many islands as it can give this many members
-FEW_ISLANDS, FEWEST_PLACES = 3, 3  # or up to so many islands, if each gets so many members
+FEW_ISLANDS, FEWEST_PLACES = 4, 2  # or up to so many islands, if each gets so many members
 NARROWEST = 0.4  # of an island's places, which it fills just after a gain
 WIDENING = 0.5  # places more for each candidate solved without a gain
 MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of what is free
@@ -62,16 +62,21 @@ NEIGHBOURLINESS = 4.0  # log-odds that a second orbit taken is just like the fir
 HEIR, GUIDED = 0.8, 0.55  # a new orbit resembles those taken, or else what a near miss lacks
 HEIR_NOISE, GUIDED_NOISE = 0.05, 0.12
 ATOMS, ATOMS_RANGE = 2, (48, 1024)  # random orbits of each type to choose from, an equation
+THINNING, THINNING_SHARE = 0.3, 0.3  # mean part of the spare unknowns dropped at once; how often
+THINNING_SPARE = 8  # unknowns that a rule must have to spare for that
+THINNING_TRIES = 10  # mutants of a parent after which half as much is dropped
+THINNING_THRIFT = {2: 12, 3: 5}  # by dimension: the power of points an unknown in the odds
+THRIFT_TRIES = 5  # mutants of a parent after which that power is halved
 
 # Shedding
-SHED_SPARE = 4  # unknowns that a rule must have to spare
-SHED_SHARE, SHED_PARTS = 1.2, (0.4, 0.9)  # of a new rule's mutants, and of its spare unknowns
-SHED_TRIES = 3  # mutants of a parent after which both are halved
-SHED_THRIFT, SHED_LIGHTNESS = 6, 1.5  # powers in an orbit's cost: of points an unknown, of w·Σψ²
-SHED_NOISE = 1.0  # the range of a cost's logarithm
+SHED_SPARE = 8  # unknowns that a rule must have to spare
+SHED_SHARE, SHED_PARTS = 1.2, (0.3, 0.7)  # of a new rule's mutants, and of its spare unknowns
+SHED_TRIES = 2  # mutants of a parent after which both are halved
+SHED_THRIFT, SHED_LIGHTNESS = 5, 2  # powers in an orbit's cost: of points an unknown, of w·Σψ²
+SHED_NOISE = 3.0  # the range of a cost's logarithm
 SHED_RESIDUAL = 0.015  # above this, a member slides less and less
-SHED_BELOW = 0.17  # w·Σψ², over its mean, of an orbit that is dropped
-SHED_PATIENCE = 7  # steps without a drop, after which a member gives up its quota
+SHED_BELOW = 0.3  # w·Σψ², over its mean, of an orbit that is dropped
+SHED_PATIENCE = 5  # steps without a drop, after which a member gives up its quota
 
 # Pools
 RULE_SLOTS, MISS_SLOTS, PER_DECOMPOSITION = 24, 24, 6
@@ -85,7 +90,7 @@ MISS_SHARE, MISS_ONSET = 0.45, 60  # of parents, reached after this many mutants
 # Islands
 PATIENCE = 9  # fruitless mutants for each of an island's places, before it stalls
 PATIENCE_RANGE = (45, 150)
-LAG = 0.02  # an island with this part more points than the best has half the patience
+LAG = 0.03  # an island with this part more points than the best has half the patience
 ARCHIVE_PATIENCE = 4  # times as many, for an island that was taken from the archive
 ARCHIVE_SHARE = 0.55  # of the effort, for islands that have stalled before
 ARCHIVE_ONSET = 4  # islands that stall before any is taken up again

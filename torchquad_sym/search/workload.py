@@ -18,7 +18,12 @@ FIRST_SCATTER = 0.05  # seconds of random starts, which soon succeed if they eve
 
 class Workload(NamedTuple):
     equations: int
-    member_seconds: float  # of one step
+    extra_seconds: float = 0.0  # of a member's step, for a user's functions
+
+    @property
+    def member_seconds(self) -> float:
+        """Of one step."""
+        return 1e-5 + 1.5e-8 * self.equations**2 + 1.5e-11 * self.equations**3 + self.extra_seconds
 
     @property
     def cpu_width(self) -> int:
@@ -54,7 +59,6 @@ class Workload(NamedTuple):
 
 def workload(problem: Problem) -> Workload:
     m = problem.conditions.equations
-    seconds = 1e-5 + 1.5e-8 * m**2 + 1.5e-11 * m**3
     if problem.span:  # each function is evaluated at some images of about m / 2 points
-        seconds += 3e-8 * m * len(problem.span.maps) * problem.span.mix.shape[1]
-    return Workload(m, seconds)
+        return Workload(m, 3e-8 * m * len(problem.span.maps) * problem.span.mix.shape[1])
+    return Workload(m)

@@ -25,9 +25,9 @@ DAMPING_RANGE = (1e-7, 1e7)
 LEAST_SHIFT = {torch.float64: 1e-14, torch.float32: 1e-6}  # keeps J Jᵀ definite despite rounding
 LONGEST_STEP = 0.9  # in any unknown
 LONGEST_SHIFT = 1.3  # of an orbit, as the change in its moments over their size
-WEIGHT_MOBILITY = 2.5  # of a weight's column, against that of a coordinate
+WEIGHT_MOBILITY = 3.5  # of a weight's column, against that of a coordinate
 SHORT_COLUMN = 0.02  # of the mean square: shorter columns are not scaled up any further
-SLIDE, SLIDE_IN_WEIGHTS = 0.4, 3.2  # a pull's part of the longest step, and that in the weights
+SLIDE, SLIDE_IN_WEIGHTS = 0.5, 3.2  # a pull's part of the longest step, and that in the weights
 LEAST_LEFT = 0.1  # of a weight, after a pull
 STRIP = 64  # rows of the Gram matrix in one product, on a CPU
 
