@@ -133,10 +133,14 @@ class Scheduler:
 
     def _new(self, rng: np.random.Generator) -> Island:
         """From each seed at first, and then from whichever start has done best."""
-        self.opened += 1
+        problem, self.opened = self.problem, self.opened + 1
         seeds = {f"seed {number}": rule for number, rule in enumerate(self.seeds)}
-        structured = lattices(self.problem) if self.problem.ordinary else {}
-        names = list(structured)
+        structured = lattices(problem.shape, problem.degree) if problem.ordinary else {}
+        names = [
+            name
+            for name, lattice in structured.items()
+            if lattice.sizes.sum() >= (problem.npts or 1)
+        ]
         names.insert(tuning.RANDOM_PLACE, "random")
         name = self.results.choose([*seeds, *names], rng)
         thrift, first = rng.uniform(*tuning.THRIFT_RANGE), self.results.tries[name] == 1
@@ -144,7 +148,7 @@ class Scheduler:
             origin = "given" if rule.provenance.get("start", "given") == "given" else "neighbour"
             island = self._from_rule(rule, origin, first, rng)
         elif name in structured:
-            island = Island("lattice", structured[name], True, thrift)
+            island = Island("lattice", structured[name].solution(self._chart), True, thrift)
         else:  # the orbits that every rule must have may be a rule by themselves
             island = Island(
                 as_given=first and bool(self.problem.types.required.any()), thrift=thrift

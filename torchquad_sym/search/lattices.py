@@ -2,94 +2,128 @@
 
 The cell is cut into one cube at each vertex, which reaches to the centroid. Each axis of a cube
 takes the outer half of n Gauss points, as in Worku, Hicken & Zingg. For odd n the cubes share the
-points on their inner faces, which are mirrors, where an orbit has few points for an unknown. Of
-this grid a lattice keeps every point, or those of a face-centred or a body-centred pattern.
+points on their inner faces, which are mirrors, where an orbit has few points for an unknown. A
+lattice keeps the points of this grid that a pattern picks.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from torchquad_sym.rules.cells import Cell, get_cell
+from torchquad_sym.rules.cells import FULL, Cell, get_cell
 from torchquad_sym.rules.lines import float_line
-from torchquad_sym.rules.orbits import clusters
 from torchquad_sym.search import tuning
-from torchquad_sym.search.finishing import CPU
-from torchquad_sym.search.problem import Problem
-from torchquad_sym.solver.chart import get_chart
+from torchquad_sym.solver.chart import Chart
 from torchquad_sym.solver.conversion import Solution, from_points
 
-# Which points to keep, by their places (points, dim) in the grid, counted from the centroid.
+# Which points to keep, by their places (dim, points) in the grid, counted from the centroid.
 Pattern = Callable[[np.ndarray], np.ndarray]
 PATTERNS: dict[str, Pattern] = {
-    "cubic": lambda places: places[:, 0] >= 0,
-    "face-centred": lambda places: places.sum(1) % 2 == 0,
-    "body-centred": lambda places: (places % 2 == places[:, :1] % 2).all(1),
+    "cubic": lambda places: places[0] >= 0,
+    "face-centred": lambda places: places.sum(0) % 2 == 0,
+    "body-centred": lambda places: (places % 2 == places[0] % 2).all(0),
+    "shifted": lambda places: (places[:2] % 2 != places[2] % 2).all(0),
+    "columns": lambda places: places[0] % 2 == places[1] % 2,
 }
 
 
+class Lattice(NamedTuple):
+    points: np.ndarray  # (orbits, dim): one of each orbit of the cell's whole group
+    sizes: np.ndarray  # (orbits,)
+    unknowns: int
+
+    def solution(self, chart: Chart) -> Solution:
+        """In the orbits of the chart's group, with rough weights."""
+        whole, points = get_cell(chart.cell.shape), self.points
+        # The weights of good rules fall with the root of the distance from each facet.
+        shares = self.sizes * np.sqrt(np.prod(whole.facets(*points.T), axis=0))
+        if chart.cell.symmetry != FULL:
+            points, shares = np.vstack(whole.images(points)), shares.repeat(len(whole.group))
+        return from_points(chart, points, shares / shares.sum(), 1e-9)
+
+
+@cache
 def _outer_half(count: int) -> np.ndarray:
     """Gauss points on [0, 1), from the middle outwards."""
     return np.sort(float_line(count, 0)[0])[count // 2 :]
 
 
-def _in_a_corner(cell: Cell, count: int, pattern: Pattern) -> np.ndarray:
-    """The points (n, dim) in the cube at the first vertex."""
-    vertices, line = np.array(cell.vertices), _outer_half(count)
+def _is_layered(cell: Cell) -> bool:
+    """Whether no symmetry swaps the last axis with another, so that it can have its own count."""
+    return not cell.group[:, -1, :-2].any()
+
+
+@cache
+def _corners(cell: Cell) -> np.ndarray:
+    """The cube at the first vertex, from the centroid outwards: (2, ..., 2, dim)."""
+    vertices = np.array(cell.vertices)
     on_facet = np.array(cell.facets(*vertices.T)) == 0
     meeting = on_facet[on_facet[:, 0]]  # the vertices of the facets that meet at the first
-    places = np.indices([len(line)] * cell.dim).reshape(cell.dim, -1).T
-    outwards = line[places[pattern(places)]]
-    points = np.zeros(outwards.shape)
-    for corner in itertools.product((False, True), repeat=cell.dim):
-        middle = vertices[meeting[list(corner)].all(0)].mean(0)
-        points += np.where(corner, outwards, 1 - outwards).prod(1)[:, None] * middle
-    return points
+    corners = itertools.product((False, True), repeat=cell.dim)
+    middles = [vertices[meeting[list(corner)].all(0)].mean(0) for corner in corners]
+    return np.reshape(middles, (2,) * cell.dim + (-1,))
 
 
-def _in_layers(cell: Cell, count: int, pattern: Pattern) -> np.ndarray:
-    """A quarter of a pyramid, whose apex has no cube. Narrower layers have fewer points."""
-    layers = []
-    for number, height in enumerate(np.sort(float_line(count, 2)[0])):
-        half_width = (1 - height) / 2
-        line = _outer_half(round(count * half_width**0.5) // 2 * 2 + 1)
-        places = np.indices((len(line), len(line), 1)).reshape(3, -1).T + np.array([0, 0, number])
-        across = half_width * line[places[pattern(places), :2]]
-        layers.append(np.column_stack([across, np.full(len(across), height)]))
-    return np.vstack(layers)
+def _in_a_cube(cell: Cell, count: int, last_count: int, pattern: Pattern) -> np.ndarray:
+    lines = [_outer_half(count)] * (cell.dim - 1) + [_outer_half(last_count)]
+    places = np.indices([len(line) for line in lines]).reshape(cell.dim, -1)
+    in_order = (np.diff(places[: cell.dim - _is_layered(cell)], axis=0) <= 0).all(0)
+    points = _corners(cell)[..., None]
+    for line, place in zip(lines, places[:, in_order & pattern(places)]):
+        points = points[0] + line[place] * (points[1] - points[0])
+    return points.T
 
 
-def _lattices(problem: Problem, pattern: Pattern) -> Iterator[tuple[int, Solution]]:
-    """Ever larger lattices, from the first that has as many points as a rule needs."""
-    whole, chart = (
-        get_cell(problem.shape),
-        get_chart(problem.cell, CPU, problem.allow_boundary, types=problem.types),
-    )
-    is_cone = whole.shape == "pyr"
-    for count in itertools.count(max(problem.degree // 4 * 2 - 1, 1), 1 if is_cone else 2):
-        part = (_in_layers if is_cone else _in_a_corner)(whole, count, pattern)
-        if len(part) * len(whole.vertices) < problem.conditions.lower_estimate:
-            continue
-        points = whole.images(part).reshape(-1, whole.dim)
-        points = points[np.unique(clusters(points, 1e-9), return_index=True)[1]]
-        # The weights of good rules fall with the root of the distance from each facet.
-        shares = np.sqrt(np.prod(whole.facets(*points.T), axis=0))
-        yield count, from_points(chart, points, shares / shares.sum(), 1e-9)
+def _in_a_cone(cell: Cell, count: int, last_count: int, pattern: Pattern) -> np.ndarray:
+    """A pyramid's apex has no cube. So it has square layers, with fewer points as they narrow."""
+    heights = np.sort(float_line(last_count, 2)[0])
+    half_widths = (1 - heights) / 2
+    counts = (count * half_widths**tuning.LATTICE_TAPER).round().astype(int) // 2 + 1
+    lines = np.zeros((last_count, counts.max()))
+    for line, length in zip(lines, counts.tolist()):
+        line[:length] = _outer_half(2 * length - 1)
+    x, y, layer = places = np.indices((counts.max(), counts.max(), last_count)).reshape(3, -1)
+    x, y, layer = places[:, (y <= x) & (x < counts[layer]) & pattern(places)]
+    return np.column_stack([*(lines[layer, [x, y]] * half_widths[layer]), heights[layer]])
 
 
-@lru_cache(maxsize=64)
-def lattices(problem: Problem) -> dict[str, Solution]:
+def _growing(
+    cell: Cell, degree: int, pattern: Pattern, more_layers: int
+) -> Iterator[tuple[int, Lattice]]:
+    """Ever larger lattices, each with its count of points on an axis."""
+    is_cone = cell.shape == "pyr"
+    for count in itertools.count(max(degree // 4 * 2 - 1, 3), 1 if is_cone else 2):
+        points = (_in_a_cone if is_cone else _in_a_cube)(cell, count, count + more_layers, pattern)
+        stabilisers = np.abs(cell.images(points) - points[:, None]).max(2) < 1e-9
+        # The mean trace of a stabiliser is the dimension of what it fixes.
+        nparams = (
+            stabilisers @ np.trace(cell.group[..., :-1], axis1=1, axis2=2) / stabilisers.sum(1)
+        )
+        yield (
+            count,
+            Lattice(
+                points, len(cell.group) // stabilisers.sum(1), round(nparams.sum()) + len(points)
+            ),
+        )
+
+
+@lru_cache(maxsize=16)
+def lattices(shape: str, degree: int) -> dict[str, Lattice]:
     """The lattices of a fitting size by name, those first that promise the fewest points."""
-    types, (least, most) = problem.types, tuning.LATTICE_EXCESS
-    found: dict[str, tuple[float, Solution]] = {}
-    for name, pattern in list(PATTERNS.items())[: problem.cell.dim]:  # a plane has two patterns
-        for count, lattice in _lattices(problem, pattern):
-            excess = types.unknowns[lattice.kinds].sum() / problem.conditions.equations
-            npts = types.sizes[lattice.kinds].sum()
-            if excess > most:
+    cell, (least, most) = get_cell(shape), tuning.LATTICE_EXCESS
+    equations, found = cell.equations(degree), []
+    for name, more_layers in tuning.LATTICES[shape]:
+        for count, lattice in _growing(cell, degree, PATTERNS[name], more_layers):
+            if (excess := lattice.unknowns / equations) > most:
                 break
-            if excess >= least and npts >= (problem.npts or 1):
-                found[f"{name} {count}"] = npts / excess**tuning.LATTICE_PROMISE, lattice
-    return {name: found[name][1] for name in sorted(found, key=lambda name: found[name][0])}
+            if excess >= least:
+                promise = (
+                    lattice.sizes.sum()
+                    / excess
+                    * (1 + tuning.LATTICE_ROOM * abs(excess - tuning.LATTICE_BEST))
+                )
+                found.append((promise, f"{name} {count} by {count + more_layers}", lattice))
+    return {name: lattice for _, name, lattice in sorted(found, key=lambda each: each[0])}

@@ -48,8 +48,20 @@ GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one
 # reached, and START_WEAR more each time that its tries double.
 START_NOISE, START_STEP, START_WEAR = 0.006, 0.005, 0.004
 RANDOM_PLACE = 2  # of random starts among the lattices
+# Patterns, and how many more points the last axis has than the others.
+LATTICES = {
+    "tri": [("face-centred", 0), ("cubic", 0)],
+    "quad": [("face-centred", 0), ("cubic", 0)],
+    "tet": [("body-centred", 0), ("cubic", 0)],
+    "hex": [("body-centred", 0), ("cubic", 0)],
+    "pri": [(name, more) for name in ("body-centred", "shifted") for more in (-2, 0, 2)],
+    "pyr": [("columns", more) for more in (-2, -1, 0, 1)],
+}
+LATTICE_TAPER = 0.6  # a pyramid's layer has points on an axis as its width to this power
 LATTICE_EXCESS = (1.04, 1.7)  # unknowns an equation
-LATTICE_PROMISE = 1.05  # a lattice promises its points over its excess to this power
+# A lattice promises its points over its excess, and this part more for each unit of excess that it
+# is from the best.
+LATTICE_ROOM, LATTICE_BEST = 0.08, 1.25
 
 # Moves
 COMPLEXITY = 0.4  # odds for each orbit that a move touches

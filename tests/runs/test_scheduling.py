@@ -1,0 +1,127 @@
+import random
+from collections import deque
+from concurrent.futures import Executor, Future
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import torchquad_sym as tqs
+from torchquad_sym.rules.spec import specify
+from torchquad_sym.runs import coordinator, scheduler
+from torchquad_sym.runs.lanes import next_lane
+from torchquad_sym.runs.plans import MinimizePlan
+from torchquad_sym.runs.worker import Receipt, work
+from torchquad_sym.runs.workforce import Workforce
+from torchquad_sym.search import tuning
+from torchquad_sym.search.batch import Outcome
+from torchquad_sym.search.design import pose
+from torchquad_sym.search.island import Island
+from torchquad_sym.search.tally import Tallies
+
+WIDE = 40  # islands
+
+
+class Finished(Exception):
+    pass
+
+
+class Cluster(Executor):
+    """Workers in simulated time. Any free one may take the next batch from a common queue."""
+
+    def __init__(self, plan, wide, narrow, answers):
+        self.plan, self.answers, self.random = plan, answers, random.Random(0)
+        self.capacities = [WIDE] * wide + [plan.lanes[0].load.capacity(None)] * narrow
+        self.queue, self.running, self.now = deque(), {}, 0.0
+        self.lent, self.held, self.archived = [], [], []
+
+    def submit(self, function, *arguments):
+        future = Future()
+        if function is work:
+            self.queue.append((future, arguments[0]))
+        else:
+            future.set_result(None)
+        return future
+
+    def wait(self, _, timeout, __):
+        free = [worker for worker in range(len(self.capacities)) if worker not in self.running]
+        for worker in self.random.sample(free, min(len(free), len(self.queue))):
+            seconds = self.random.uniform(4, 6) if self.capacities[worker] == WIDE else 0.6
+            self.running[worker] = (self.now + seconds, *self.queue.popleft())
+        if timeout:
+            self.now = min(end for end, _, _ in self.running.values()) + 0.05
+            for worker in [w for w, (end, _, _) in self.running.items() if end <= self.now]:
+                self.answer(worker, *self.running.pop(worker)[1:])
+        if len(self.lent) > self.answers:
+            raise Finished
+
+    def answer(self, worker, future, batch):
+        capacity, lanes = self.capacities[worker], self.plan.lanes
+        given = list(batch.islands[:capacity])
+        islands = [
+            replace(
+                island,
+                spent=island.spent + 50,
+                best=min(island.best, self.random.randrange(500, 600)),
+                stalled=self.random.random() < 0.3,
+            )
+            for island in given + [Island()] * (capacity - len(given))
+        ]
+        width, is_wide = capacity * tuning.ISLAND_PLACES, capacity == WIDE
+        islands += batch.islands[capacity:]
+        outcome = Outcome(islands, width, is_wide, capacity, 1, 1.0, Tallies())
+        future.set_result(Receipt(outcome, f"worker {worker}", worker, 1.0, []))
+        self.lent.append((capacity, len(batch.islands)))
+        self.held.append(len(lanes[0].scheduler.active))
+        self.archived.append(len(lanes[0].scheduler.archive))
+
+
+def test_wide_and_narrow_workers_each_get_a_full_set_of_islands(monkeypatch):
+    plan = MinimizePlan(pose(specify("pyr", 20)), 1, None, None)
+    cluster = Cluster(plan, wide=4, narrow=60, answers=6000)
+    monkeypatch.setattr(coordinator, "wait", cluster.wait)
+    with pytest.raises(Finished):
+        coordinator.Coordinator(plan, 1e9, Workforce(cluster, None), None, None).run(1e9)
+    settled = slice(2000, None)  # once every worker has answered
+    capacities, lent = np.transpose(cluster.lent[settled])
+    assert (capacities == WIDE).sum() > 20
+    assert (lent >= capacities)[capacities == WIDE].mean() > 0.95
+    assert (lent >= capacities).mean() > 0.99
+    assert (lent > capacities).mean() < 0.1  # few islands stand still on a narrow worker
+    assert max(cluster.held[settled]) < 4 * sum(cluster.capacities)
+    assert min(cluster.archived[settled]) > WIDE / 2
+    assert max(cluster.archived) <= WIDE + scheduler.ARCHIVE
+
+
+def test_starts_are_tried_in_order_and_then_by_their_results():
+    results, rng, starts = scheduler.Results(), np.random.default_rng(0), ["a", "b", "c"]
+    assert results.choose(starts, rng) == "a"
+    results.ends = {"a": [110], "b": [108, 109], "c": [100, 101]}
+    assert [results.choose(starts, rng) for _ in range(20)].count("c") >= 18
+
+
+def shares(symmetry, reached):
+    """The part of the effort that each group of a triangle gets, given where its descents end."""
+    lanes = MinimizePlan(pose(specify("tri", 20, symmetry=symmetry)), 1, None, None).lanes
+    for _ in range(2000):
+        lane = next_lane(lanes, 100)
+        lane.effort += 1
+        lane.scheduler.reached = reached.get(lane.symmetry, 90)
+    return {lane.symmetry: lane.effort / 2000 for lane in lanes}
+
+
+def test_time_goes_to_the_group_that_does_best_but_every_group_gets_some():
+    for winner in ("rotations", "D1"):
+        share = shares("any", {winner: 82})
+        assert share[winner] > 0.8 and min(share.values()) > 0
+
+
+def test_a_named_group_keeps_half_of_the_time():
+    assert shares("none", {"full": 79})["none"] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_search_can_start_from_the_catalogue():
+    rule = tqs.minimize("tet", 20, start="catalogue", walltime=0.1, seed=1)
+    assert rule.npts <= tqs.get("tet", 20).npts
+    with pytest.raises(tqs.InputError, match="Unknown start 'rules.txt'"):
+        tqs.minimize("tet", 20, start="rules.txt")
