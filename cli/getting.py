@@ -18,14 +18,18 @@ if TYPE_CHECKING:
 def offers(
     shapes: str, space: str | None, facets: str | None, symmetry: str | None
 ) -> list["Offer"]:
-    """What we have on each of a list of cells. With `facets`, `all` is the cells that have them."""
+    """What we have on each of a list of cells. `all` is those that have the facets or group."""
     from torchquad_sym.catalogue.lookup import Offer
+    from torchquad_sym.rules.cells import ALL_CELLS
+    from torchquad_sym.rules.groups import shapes_with
     from torchquad_sym.rules.spaces import FACET_FAMILIES
     from torchquad_sym.rules.spec import specify
 
     family = (facets or "").strip().lower()
     everything = [shape for shape, families in FACET_FAMILIES.items() if family in families]
-    names = opt.parse_shapes(shapes, everything or None)
+    names = opt.parse_shapes(
+        shapes, everything or shapes_with(symmetry or "full", ALL_CELLS) or None
+    )
     return [Offer(specify(name, space=space, facets=facets, symmetry=symmetry)) for name in names]
 
 

@@ -47,7 +47,7 @@ Best = Annotated[
     bool,
     Option(
         "--best",
-        help="The smallest rule of each shape, degree and design; with -q, of at least that.",
+        help="The smallest rule of each shape, group, design and degree; with -q, at least that.",
         rich_help_panel=_INPUT,
     ),
 ]
@@ -121,25 +121,40 @@ class Input(Group):
 
 
 def _smallest(rules: list["Rule"]) -> list["Rule"]:
-    """For each job, the first rule with the fewest points."""
+    """For each job, the first rule with the fewest points.
+
+    A rule gives way to one that is no larger and has more symmetry.
+    """
+    from torchquad_sym.rules.groups import includes
     from torchquad_sym.rules.rows import printable
     from torchquad_sym.rules.spaces import DESIGN_PROVENANCE
 
-    smallest: dict[tuple[object, ...], Rule] = {}
+    smallest: dict[tuple[object, ...], dict[str, Rule]] = {}  # by job, and then by group
     digests: dict[tuple[str, str], set[str]] = {}
     for rule in rules:
         name, digest, orbits = (str(rule.provenance.get(key)) for key in DESIGN_PROVENANCE)
         digests.setdefault((name, rule.shape), set()).add(digest)
         pins = frozenset(map(tuple, rule.points[list(rule.pinned)].round(9).tolist()))
-        job = rule.shape, *rule.spec.keywords.values(), pins, digest, orbits
-        if rule.npts < smallest.setdefault(job, rule).npts:
-            smallest[job] = rule
+        job = rule.shape, rule.degree, rule.space, rule.facet_family, pins, digest, orbits
+        by_group = smallest.setdefault(job, {})
+        if rule.npts < by_group.setdefault(rule.symmetry, rule).npts:
+            by_group[rule.symmetry] = rule
     for name in dict.fromkeys(name for (name, _), known in digests.items() if len(known) > 1):
         note(
             f"Warning: the functions called {printable(name)} changed between searches, and each "
             "version has its own best rule. `verify --space` tells which rule fits them now."
         )
-    return list(smallest.values())
+
+    def beats(rule: "Rule", other: "Rule") -> bool:
+        more_symmetric = rule is not other and includes(rule.shape, rule.symmetry, other.symmetry)
+        return more_symmetric and rule.npts <= other.npts
+
+    return [
+        rule
+        for by_group in smallest.values()
+        for rule in sorted(by_group.values(), key=lambda rule: rule.npts)
+        if not any(beats(other, rule) for other in by_group.values())
+    ]
 
 
 @dataclass

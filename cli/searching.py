@@ -102,7 +102,7 @@ def minimize(
     running: Running,
 ) -> None:
     """Find the rule of a degree with the fewest points."""
-    read_start = partial(_read_start, shape=shape, degree=degree, convention=design.from_convention)
+    read_start = partial(_read_start, shape=shape, degree=degree, design=design)
     is_catalogue = start == "catalogue" and not Path(start).is_file()
     search = partial(
         tqs.minimize,
@@ -118,10 +118,13 @@ def minimize(
     run(search, output, running, everything=False, read_start=read_start)
 
 
-def _read_start(file: str, shape: str, degree: int | None, convention: str | None) -> "Rule":
-    """The smallest rule that reaches the degree, or else the one that comes closest."""
+def _read_start(file: str, shape: str, degree: int | None, design: Design) -> "Rule":
+    """The smallest rule with the group that reaches the degree, or else the closest to it."""
+    from torchquad_sym.rules.groups import includes
+    from torchquad_sym.rules.spec import specify
     from torchquad_sym.rules.verification import apparent_degree
 
+    convention, symmetry = design.from_convention, specify(shape, symmetry=design.symmetry).symmetry
     try:
         rules = Input(file, shape, None, convention, best=True).read()
     except tqs.InputError:
@@ -129,6 +132,7 @@ def _read_start(file: str, shape: str, degree: int | None, convention: str | Non
             raise
         # A compact file needs its degree.
         rules = Input(file, shape, degree, convention, best=True).read()
+    rules = [rule for rule in rules if includes(rule.shape, rule.symmetry, symmetry)] or rules
     return min(rules, key=lambda rule: (-min(apparent_degree(rule), degree or 0), rule.npts))
 
 
@@ -145,10 +149,11 @@ def sweep(
 ) -> None:
     """Minimize over many cells and degrees, and print the smallest rule of each."""
     from torchquad_sym.rules.cells import CELLS
+    from torchquad_sym.rules.groups import shapes_with
 
     from .display import show_sweep
 
-    cells = opt.parse_shapes(shapes, CELLS)
+    cells = opt.parse_shapes(shapes, shapes_with(design.symmetry, CELLS) or CELLS)
     search = partial(
         tqs.sweep,
         cells,

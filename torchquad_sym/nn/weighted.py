@@ -13,7 +13,8 @@ from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.nn.layer import Function, evaluate
 from torchquad_sym.nn.nearest import Family, Nearest
 from torchquad_sym.nn.symmetric import SymmetricLayer
-from torchquad_sym.rules.cells import Cell
+from torchquad_sym.rules.cells import FULL, Cell
+from torchquad_sym.rules.groups import describe
 from torchquad_sym.rules.limits import MAX_DEGREE, whole
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.rules.spec import Spec
@@ -64,6 +65,14 @@ def _members(passed: Tensor) -> str:
 
 def _bad_weight(fault: str, passed: Tensor, advice: str = "") -> InputError:
     return InputError(f"The weight function is {fault}{_members(passed)}. {advice}".strip())
+
+
+def _asymmetric_weight(cell: Cell, passed: Tensor) -> InputError:
+    advice = AFFINE if cell.apex else ""
+    if cell.symmetry != FULL:
+        advice = f"The layer's group {cell.symmetry} takes a point to {describe(cell)}."
+    advice = f"{advice} A layer with symmetry='none' takes any weight.".strip()
+    return _bad_weight(f"not symmetric on the reference {cell.name}", passed, advice)
 
 
 @cache
@@ -124,7 +133,7 @@ class WeightedRule(SymmetricLayer):
             )
         cpu = torch.device("cpu")
         with torch.inference_mode(False), cpu:
-            equations = LogWeights(self.spec.cell, degree, cpu)
+            equations = LogWeights(spec.cell, degree, cpu)
             problem = _problem(equations, state)
             residual, jacobian = problem.linearise(problem.reference[None], equations.integrals)
         if (rank := torch.linalg.matrix_rank(jacobian[0], rtol=RANK_CUTOFF)) < jacobian.shape[1]:
@@ -187,8 +196,7 @@ class WeightedRule(SymmetricLayer):
         epsilon, batch = torch.finfo(coarsest).eps, probed.shape[1:]
         images = probed.unflatten(0, (-1, PROBES))
         symmetric = (images - images[0]).abs().amax((0, 1)) <= epsilon**0.5 * probed.amax(0)
-        fault, advice = f"not symmetric on the reference {cell.name}", AFFINE * (cell.apex != 0)
-        _Require.apply(symmetric, partial(_bad_weight, fault, advice=advice))
+        _Require.apply(symmetric, partial(_asymmetric_weight, cell))
         moments = settled_integrals(
             cell,
             lambda points: sample(points).reshape(len(points), batch.numel()),

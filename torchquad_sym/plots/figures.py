@@ -162,7 +162,8 @@ def _draw(axes: Any, rule: Rule) -> None:
     orbits = _count(len(fit.orbits), "orbit") if fit else "not symmetric"
     title = f"{cell.name.capitalize()}{degree}: {_count(rule.npts, 'point')}, {orbits}"
     if extras := rule.spec.extras:
-        title += "\n" + ", ".join(f"{value} {name}" for name, value in extras.items())
+        words = (f"{value} {name}" for name, value in extras.items())
+        title += "\n" + ", ".join(words).replace("none symmetry", "no symmetry")
     axes.set_title(title, color=_INK, fontsize=12)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.06)

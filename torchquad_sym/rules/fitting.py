@@ -60,6 +60,7 @@ def possible_groups(shape: str, table: np.ndarray, tolerance: float) -> Iterator
 def is_kept(cell: Cell, table: np.ndarray) -> bool:
     """Whether the cell's group permutes float rows of `x y [z] weight`, to rounding error."""
     images = cell.images(table[:, :-1]).transpose(1, 0, 2)
-    rows = np.column_stack([np.concatenate(images), np.tile(table[:, -1], len(images))])
+    shares = table[:, -1] / (np.abs(table[:, -1]).sum() or 1)
+    rows = np.column_stack([np.concatenate(images), np.tile(shares, len(images))])
     labels = np.sort(clusters(rows, 1e-13).reshape(len(images), -1))
     return bool((labels == labels[0]).all())

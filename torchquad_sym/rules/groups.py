@@ -6,6 +6,7 @@ in the whole cell's `group`.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cache, wraps
 from string import ascii_lowercase
@@ -151,11 +152,24 @@ def get_group(shape: str, symmetry: object) -> Group:
         if (NONE if word == ANY else word) in (group.name.lower(), group.symbol.lower()):
             return group
     cell = get_cell(shape)
+    if word == "central" and cell.dim == 1:  # which is all the symmetry that a line has
+        return groups_of(shape)[0]
     cause = f"A {cell.name} has no symmetry {symmetry!r}"
     if word == "central":
         cause += ", as it has no centre of symmetry"
     names = ", ".join(group.name for group in groups_of(shape))
-    raise InputError(f"{cause}. Choose from {ANY}, {names}. See: torchquad-sym groups -s {shape}")
+    listing = f" See: torchquad-sym groups -s {shape}" if cell.dim > 1 else ""
+    raise InputError(f"{cause}. Choose from {ANY}, {names}.{listing}")
+
+
+def shapes_with(symmetry: object, shapes: Iterable[str]) -> list[str]:
+    """Those of the cells that have a group of this name."""
+    found = []
+    for shape in shapes:
+        with suppress(InputError):
+            check_symmetry(get_cell(shape), symmetry)
+            found.append(shape)
+    return found
 
 
 def check_symmetry(cell: Cell, symmetry: object) -> str:

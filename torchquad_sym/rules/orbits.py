@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchquad_sym.rules.cells import Cell, OrbitType
+from torchquad_sym.rules.cells import FULL, Cell, OrbitType
 
 # Every orbit type's matrix is a whole number of sixths, so one division expands an orbit exactly.
 DENOMINATOR = 6
+DIRECTIONS = ((1.0, 0.61803, 0.27183), (-0.41421, 1.0, 0.73205))  # along no mirror or axis
 
 
 class Orbit(NamedTuple):
@@ -89,10 +90,10 @@ def canonical_order(kinds: np.ndarray, params: np.ndarray) -> np.ndarray:
     return np.lexsort((*params.round(9).T[::-1], kinds))
 
 
-def fold(cell: Cell, points: np.ndarray) -> np.ndarray:
+def fold(cell: Cell, points: np.ndarray, direction: Sequence[float] = DIRECTIONS[0]) -> np.ndarray:
     """The image of each of (n, dim) points that lies furthest in one fixed direction."""
     images = cell.images(points)
-    height = images @ np.array([1.0, 0.61803, 0.27183][: cell.dim])
+    height = images @ np.array(direction[: cell.dim])
     return images[np.arange(len(points)), height.argmax(1)]
 
 
@@ -120,10 +121,11 @@ def recover(cell: Cell, table: np.ndarray, tolerance: float) -> Recovery | None:
     outvoted. Weights are not compared: the caller measures how well the orbits fit.
     """
     points = table[:, :-1].astype(float)
-    folded = fold(cell, points)
-    labels = clusters(folded, tolerance)
+    # Under rotations, distant images can be level in one direction, and rounding then parts them.
+    directions = DIRECTIONS[:1] if cell.symmetry == FULL else DIRECTIONS
+    labels = min((clusters(fold(cell, points, d), tolerance) for d in directions), key=np.max)
     members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-    kinds, guesses = classify(cell, folded[[rows[0] for rows in members]], tolerance)
+    kinds, guesses = classify(cell, points[[rows[0] for rows in members]], tolerance)
     orbits: list[Orbit] = []
     places = np.zeros(len(table), dtype=int)
     offset = 0

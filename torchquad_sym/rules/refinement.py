@@ -175,7 +175,9 @@ def _as_product(rule: Rule, task: _Task) -> np.ndarray | None:
         try:
             factor = from_rows(factor_cell, rows, digits=rule.digits)
             degree = max(apparent_degree(factor), task.degree)
-            return _solve(factor, _Task(Spec(factor.shape, degree), task.digits))[0][:, :-1]
+            symmetry = FULL if task.spec.symmetry == FULL else group_of(factor)
+            spec = Spec(factor.shape, degree, symmetry=symmetry)
+            return _solve(factor, _Task(spec, task.digits))[0][:, :-1]
         except (ConvergenceError, InputError):
             return None
 

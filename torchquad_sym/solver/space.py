@@ -24,6 +24,7 @@ Function = Callable[[Tensor], Tensor]
 
 MAX_FUNCTIONS = 5000
 CHUNK_POINTS = 2048
+SYMMETRY_PROBES = 4096  # enough to meet any feature of a weight whose integrals can settle
 
 
 class Integrals(NamedTuple):
@@ -38,7 +39,7 @@ class Space:
 
     `functions` maps float64 points (n, dim) on the paper's cell to (n, k), in torch operations
     that autograd can follow. The k functions need not be symmetric or independent. `weight` maps
-    the points to (n,), and must have the cell's symmetry. `integrals` are the k right-hand sides.
+    the points to (n,), and must have the rule's symmetry. `integrals` are the k right-hand sides.
     By default they are computed, on finer rules until two resolutions agree.
 
     >>> waves = Space(lambda x: torch.cos(x[:, :1] * torch.arange(4)))
@@ -193,15 +194,17 @@ def probes(cell: Cell, count: int) -> Tensor:
 @torch.no_grad()
 def has_symmetry(space: Space, cell: Cell) -> bool:
     """Whether the cell's group leaves the weight unchanged."""
-    images = torch.from_numpy(cell.images(probes(cell, 23).numpy()))
-    values = density(space, images.flatten(0, 1)).view(images.shape[:2])
-    return not (values - values[:, :1]).abs().max() > 1e-10 * values.abs().max()
+    points = probes(cell, SYMMETRY_PROBES)
+    images = (torch.stack(list(mirror(*points.T)), 1) for mirror in cell.mirrors)
+    values = density(space, points)
+    allowed = space.tolerance * values.abs().sum()
+    return not any((density(space, image) - values).abs().sum() > allowed for image in images)
 
 
 def _shared_symmetry(space: Space, shape: str, table: np.ndarray) -> Cell:
     """The cell with the largest group that a rule's float rows and the weight both have."""
     cells = (cell for group in groups_of(shape) for cell in conjugates(shape, group.name))
-    return next(cell for cell in cells if has_symmetry(space, cell) and is_kept(cell, table))
+    return next(cell for cell in cells if is_kept(cell, table) and has_symmetry(space, cell))
 
 
 def collapsed(cell: Cell, points: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from torchquad_sym.rules.spec import Spec
 
 CREDIT = "Quadrature rules written by torchquad-sym."
 NOT_FULL = "Within the rule's error, a result depends on the order of the cell's vertices."
+ASYMMETRIC = "asym"  # in names, of which Fortran 95 allows 31 characters
 WIDTH = 100  # Fortran allows 132 characters a line
 LONG_ROW = 200  # C promises lines of 4,095 characters, and one number can take half of that
 
@@ -113,9 +114,8 @@ def job_name(spec: Spec) -> str:
     """The word in a name that keeps a rule from being taken for another job's."""
     if spec.facets and not spec.space.is_users:
         return spec.facets
-    if not spec.space.is_total:
-        return spec.space.name
-    return "" if spec.symmetry == FULL else "asymmetric"
+    words = [] if spec.space.is_total else [spec.space.name]
+    return "_".join(words if spec.symmetry == FULL else [*words, ASYMMETRIC])
 
 
 def _job(rule: Rule) -> str:
@@ -166,7 +166,7 @@ class Lookup(NamedTuple):
     @property
     def summary(self) -> str:
         specs = [each.sheet.rule.spec for each in self.rules]
-        element = self.job == ELEMENT.name or any(spec.space.is_element for spec in specs)
+        element = self.job.startswith(ELEMENT.name) or any(spec.space.is_element for spec in specs)
         element &= all(spec.space.is_element or spec.cell.is_simplex for spec in specs)
         caution = f" Some lack full symmetry. {NOT_FULL}"
         return (
@@ -186,7 +186,8 @@ def _steps(rules: Sequence[Named]) -> list[Named]:
 
     def rank(each: Named) -> tuple[int, ...]:
         rule = each.sheet.rule
-        return shapes.index(rule.shape), rule.facet_degree or 0, rule.npts, -(rule.degree or 0)
+        preference = rule.npts, rule.symmetry != FULL, -(rule.degree or 0)
+        return shapes.index(rule.shape), rule.facet_degree or 0, *preference
 
     reached: dict[str, int] = {}
     steps = []
@@ -213,6 +214,8 @@ def make_lookups(rules: Sequence[Named], job: str | None) -> list[Lookup]:
         if own == ELEMENT.name and (total := groups.get(("", convention))):
             # On a simplex, total degree is the element's space.
             members += [each for each in total if each.sheet.cell.is_simplex]
+        if own == ASYMMETRIC:  # any group will do, and so will the full one
+            members += groups.get(("", convention), [])
     lookups = [Lookup(*key, _steps(members)) for key, members in groups.items()]
     return [lookup for lookup in lookups if lookup.rules]
 
