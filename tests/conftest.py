@@ -4,6 +4,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -51,6 +52,26 @@ def pytest_runtest_setup(item):
 @pytest.fixture(params=["tri", "quad", "tet", "pri", "pyr", "hex"])
 def shape(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def rule_with():
+    """A rule with one group and no more, made without a search. It has orbits of many types."""
+    import numpy as np
+
+    import torchquad_sym as tqs
+    from torchquad_sym.rules.groups import with_group
+
+    @cache
+    def rule_with(shape, symmetry, conjugate=0, degree=3, digits=30):
+        cell, base = with_group(shape, symmetry, conjugate), tqs.get(shape, degree + 2)
+        blends = np.random.default_rng(1).dirichlet(np.full(len(cell.vertices), 2), 2)
+        spare = np.concatenate(cell.images(blends @ np.array(cell.vertices)))
+        light = np.full(len(spare), 0.01 * float(cell.volume) / len(spare))
+        rough = tqs.Rule(shape, np.vstack([base.points, spare]), [*0.99 * base.weights, *light])
+        return tqs.refine(rough, digits, degree=degree, symmetry=symmetry)
+
+    return rule_with
 
 
 @pytest.fixture(scope="session")
