@@ -27,9 +27,7 @@ def offers(
 
     family = (facets or "").strip().lower()
     everything = [shape for shape, families in FACET_FAMILIES.items() if family in families]
-    names = opt.parse_shapes(
-        shapes, everything or shapes_with(symmetry or "full", ALL_CELLS) or None
-    )
+    names = opt.parse_shapes(shapes, everything or shapes_with(symmetry or "full", ALL_CELLS))
     return [Offer(specify(name, space=space, facets=facets, symmetry=symmetry)) for name in names]
 
 

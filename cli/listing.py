@@ -155,21 +155,18 @@ def decompositions(
     symmetry: Annotated[str, Option(help="The group whose orbits are counted.")] = "full",
 ) -> None:
     """List the ways to make a point count from orbits."""
-    from torchquad_sym.rules.spec import specify
-    from torchquad_sym.search.decomposition import label
+    from torchquad_sym.search.decomposition import counted_cell, label
 
     from .streams import note
 
     everything = tqs.decompositions(shape, npts, symmetry=symmetry)
-    cell = specify(shape, symmetry=symmetry).cell
+    cell = counted_cell(shape, symmetry)
     header = ["decomposition", "unknowns"]
     rows = [[label(counts), cell.unknowns @ counts] for counts in everything]
     summary = f"{len(rows):,} decompositions into orbits of {label(cell.sizes.tolist())} points"
     if degree is not None:
-        kept, equations = (
-            set(tqs.decompositions(shape, npts, degree, symmetry=symmetry)),
-            cell.equations(degree),
-        )
+        kept = set(tqs.decompositions(shape, npts, degree, symmetry=symmetry))
+        equations = cell.equations(degree)
         header += ["equations", "filter"]
         for row, counts in zip(rows, everything):
             row += [equations, "kept" if counts in kept else "dropped"]

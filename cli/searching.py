@@ -153,7 +153,7 @@ def sweep(
 
     from .display import show_sweep
 
-    cells = opt.parse_shapes(shapes, shapes_with(design.symmetry, CELLS) or CELLS)
+    cells = opt.parse_shapes(shapes, shapes_with(design.symmetry, CELLS))
     search = partial(
         tqs.sweep,
         cells,

@@ -85,8 +85,8 @@ def test_commands_read_the_group_from_the_file(rule, tmp_path):
         [result] = printed(command, path)
         assert result.symmetry == "D1" and tqs.verify(result)
     np.savetxt(bare, np.column_stack([rule.points, rule.weights]))
-    flags = "", "--symmetry D1", "--symmetry any", "--symmetry rotations", "--symmetry D9"
-    assert [call("verify", bare, "-q 3", flag).exit_code for flag in flags] == [1, 0, 0, 1, 2]
+    flags = "", "--symmetry D1", "--symmetry any", "--symmetry rotations"
+    assert [call("verify", bare, "-q 3", flag).exit_code for flag in flags] == [1, 0, 0, 1]
 
 
 def test_best_keeps_a_rule_unless_one_with_more_symmetry_is_as_small(rule_with, tmp_path):
@@ -146,4 +146,5 @@ def test_all_is_the_cells_that_have_the_group():
     shapes = [rule.shape for rule in printed("get -s all -q 1 --symmetry central")]
     assert shapes == ["line", "quad", "hex"]
     assert call("list -q 1 --symmetry central").exit_code == 0
-    assert call("list --symmetry D9").exit_code == 2
+    with pytest.raises(tqs.InputError, match="No cell has the symmetry 'D9'"):
+        call("list --symmetry D9")

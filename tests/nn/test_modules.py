@@ -110,7 +110,7 @@ def test_layers_that_move_points_refuse_what_they_would_lose(kind):
 @pytest.mark.parametrize(
     ("kind", "change", "message"),
     [
-        (Quadrature, {"_extra_state": torch.tensor([3, 2, 3, 5])}, "reads version 1 or 2"),
+        (Quadrature, {"_extra_state": torch.tensor([4, 2, 3, 5])}, "reads versions 1 to 3"),
         (Quadrature, {"_extra_state": torch.tensor([2, 2, 3, 5, 7, 0])}, "Upgrade"),
         (LearnableRule, {"_extra_state": torch.tensor([2, 2, 3, 5, 2, 0])}, "custom space"),
         (Quadrature, {"_extra_state": torch.tensor([1, 2, 4, 5])}, "is for a quadrilateral"),

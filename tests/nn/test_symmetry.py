@@ -49,9 +49,9 @@ def test_a_rule_must_have_the_group_that_is_asked_for(rule_with, kind):
         kind(rule_with("tri", "D1"), symmetry="rotations")
 
 
-def test_facets_refuse_a_rule_with_less_symmetry(rule_with):
-    with pytest.raises(tqs.InputError, match="symmetr"):
-        FacetQuadrature("tet", rule=rule_with("tri", "rotations"))
+def test_facets_refuse_less_symmetry():
+    with pytest.raises(tqs.InputError, match="cannot have the symmetry any"):
+        FacetQuadrature("tet", 3, symmetry="any")
 
 
 @pytest.mark.parametrize(("shape", "symmetry"), [("tri", "rotations"), ("pyr", "Cs-b")])

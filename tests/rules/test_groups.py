@@ -22,7 +22,9 @@ def asymmetry(rule, cell):
     rows, worst = np.array(rule.rows), 0
     with localcontext(prec=rule.digits + 10):
         for symmetry in cell.group.astype(object):
-            images = np.column_stack([rows[:, :-1] @ symmetry[:, :-1].T + symmetry[:, -1], rows[:, -1]])
+            images = np.column_stack(
+                [rows[:, :-1] @ symmetry[:, :-1].T + symmetry[:, -1], rows[:, -1]]
+            )
             gaps = np.abs(images.astype(float)[:, None] - rows.astype(float)).max(2)
             worst = max(worst, np.abs(images - rows[gaps.argmin(1)]).max())
     return worst

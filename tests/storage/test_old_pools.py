@@ -31,7 +31,8 @@ def test_every_member_of_the_pools_becomes_one_of_an_island(tmp_path):
     with closing(Store(tmp_path / "old.sqlite")) as store:
         Checkpoint(store, plan)
         assert len(store.searches()) == 1
-    islands = [*plan.scheduler.waiting, *plan.scheduler.archive]
+    [lane] = plan.lanes
+    islands = [*lane.scheduler.waiting, *lane.scheduler.archive]
     pools = state["active"] + state["shelf"]
     assert [(i.best, i.spent) for i in islands] == [(15, pool["spent"]) for pool in pools]
     for island, pool in zip(islands, pools):

@@ -22,7 +22,7 @@ ANY, NONE = "any", "none"
 Members = frozenset[int]
 
 
-class Group(NamedTuple):
+class SymmetryGroup(NamedTuple):
     """A subgroup, up to conjugacy."""
 
     name: str  # full, rotations, central or none where one of those fits, and else `symbol`
@@ -33,7 +33,7 @@ class Group(NamedTuple):
     def order(self) -> int:
         return len(self.conjugates[0])
 
-    def includes(self, other: "Group") -> bool:
+    def includes(self, other: "SymmetryGroup") -> bool:
         return any(members <= self.conjugates[0] for members in other.conjugates)
 
 
@@ -120,7 +120,7 @@ def _plain_name(matrices: np.ndarray, whole: np.ndarray) -> str | None:
 
 
 @cache
-def groups_of(shape: str) -> tuple[Group, ...]:
+def groups_of(shape: str) -> tuple[SymmetryGroup, ...]:
     """A cell's groups, the largest first. Files hold their names and places, so those stay."""
     whole = get_cell(shape).group
     matrices = whole[..., :-1]
@@ -141,11 +141,11 @@ def groups_of(shape: str) -> tuple[Group, ...]:
         if len(namesakes := [other for other in classes if symbols[other] == symbol]) > 1:
             symbol += "-" + ascii_lowercase[namesakes.index(found)]
         name = _plain_name(matrices[sorted(found[0])], matrices)
-        groups.append(Group(name or symbol, symbol, found))
+        groups.append(SymmetryGroup(name or symbol, symbol, found))
     return tuple(groups)
 
 
-def get_group(shape: str, symmetry: object) -> Group:
+def get_group(shape: str, symmetry: object) -> SymmetryGroup:
     """The group with this name or symbol, in any case. "any" asks for no more than "none" does."""
     word = symmetry.strip().lower() if isinstance(symmetry, str) else None
     for group in groups_of(shape):
@@ -162,13 +162,15 @@ def get_group(shape: str, symmetry: object) -> Group:
     raise InputError(f"{cause}. Choose from {ANY}, {names}.{listing}")
 
 
-def shapes_with(symmetry: object, shapes: Iterable[str]) -> list[str]:
+def shapes_with(symmetry: str, shapes: Iterable[str]) -> list[str]:
     """Those of the cells that have a group of this name."""
     found = []
     for shape in shapes:
         with suppress(InputError):
             check_symmetry(get_cell(shape), symmetry)
             found.append(shape)
+    if not found:
+        raise InputError(f"No cell has the symmetry {symmetry!r}. See: torchquad-sym groups")
     return found
 
 

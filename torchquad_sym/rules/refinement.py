@@ -27,7 +27,7 @@ SPARE_DIGITS = 4  # beyond those of `precision`, for what high degrees lose to r
 FURTHEST_PRODUCT = 0.02  # a table that is further from a product is not one, whatever its typos
 
 
-class _Task(NamedTuple):
+class _Demand(NamedTuple):
     """What a refined rule must be."""
 
     spec: Spec  # which has a degree
@@ -84,7 +84,7 @@ def refine_to(rule: Rule, spec: Spec, digits: int) -> Rule:
             )
     checked_digits = max(digits, DOUBLE_DIGITS)
     with precision(checked_digits + SPARE_DIGITS):
-        task = _Task(spec, checked_digits, _pins(rule, spec))
+        task = _Demand(spec, checked_digits, _pins(rule, spec))
         table, symmetric = _solve(rule, task)
 
     def rounded(digits: int) -> Rule:
@@ -129,7 +129,7 @@ def _check_result(rule: Rule, refined: Rule, symmetric: bool) -> None:
         raise ConvergenceError(f"The nearest exact rule fails its check: {'; '.join(faults)}.")
 
 
-def _symmetry(rule: Rule, task: _Task) -> Fit | None:
+def _symmetry(rule: Rule, task: _Demand) -> Fit | None:
     """The orbits to keep: those of the claimed group, or of a larger one that the rule has.
 
     A bare table claims full symmetry, but it may have no orbits, or be exact without them.
@@ -151,7 +151,7 @@ def _symmetry(rule: Rule, task: _Task) -> Fit | None:
     return fit
 
 
-def _solve(rule: Rule, task: _Task) -> tuple[np.ndarray, bool]:
+def _solve(rule: Rule, task: _Demand) -> tuple[np.ndarray, bool]:
     """Exact rows of `x y [z] weight facet_weight`, and whether they are symmetric."""
     cell, fit = get_cell(rule.shape), _symmetry(rule, task)
     # The rest of its orbit outvotes a mistyped number.
@@ -165,7 +165,7 @@ def _solve(rule: Rule, task: _Task) -> tuple[np.ndarray, bool]:
     return exact, fit is not None
 
 
-def _as_product(rule: Rule, task: _Task) -> np.ndarray | None:
+def _as_product(rule: Rule, task: _Demand) -> np.ndarray | None:
     """The exact rows of a product rule, or None if the table is not one."""
     cell, table = get_cell(rule.shape), np.array(rule.rows, dtype=object)
     if task.spec.facets and cell.is_simplex and cell is not LINE:
@@ -177,7 +177,7 @@ def _as_product(rule: Rule, task: _Task) -> np.ndarray | None:
             degree = max(apparent_degree(factor), task.degree)
             symmetry = FULL if task.spec.symmetry == FULL else group_of(factor)
             spec = Spec(factor.shape, degree, symmetry=symmetry)
-            return _solve(factor, _Task(spec, task.digits))[0][:, :-1]
+            return _solve(factor, _Demand(spec, task.digits))[0][:, :-1]
         except (ConvergenceError, InputError):
             return None
 
@@ -195,7 +195,7 @@ def _as_product(rule: Rule, task: _Task) -> np.ndarray | None:
     return np.column_stack([exact, facet_weights])
 
 
-def _stays(rule: Rule, exact: np.ndarray, task: _Task) -> bool:
+def _stays(rule: Rule, exact: np.ndarray, task: _Demand) -> bool:
     """Whether pinned nodes are in place and boundary points on their facets, to a rule's digits."""
     cell = get_cell(rule.shape)
     points = exact[:, : cell.dim]
@@ -205,7 +205,7 @@ def _stays(rule: Rule, exact: np.ndarray, task: _Task) -> bool:
     return bool((np.abs(np.concatenate(gaps)) <= max(noise(rule), Decimal("1e-14"))).all())
 
 
-def _by_newton(rule: Rule, fit: Fit | None, task: _Task) -> np.ndarray:
+def _by_newton(rule: Rule, fit: Fit | None, task: _Demand) -> np.ndarray:
     """The exact rows that Newton's method reaches while it holds what must not move.
 
     A pinned node or a point near the boundary is known only to the rule's digits, so holding it
@@ -240,7 +240,7 @@ def _by_newton(rule: Rule, fit: Fit | None, task: _Task) -> np.ndarray:
     )
 
 
-def _edge_nodes(rule: Rule, task: _Task) -> list[tuple[int, np.ndarray, Any]]:
+def _edge_nodes(rule: Rule, task: _Demand) -> list[tuple[int, np.ndarray, Any]]:
     """Holds for the Gauss or Lobatto nodes on a polygon's edges, whether claimed or only seen."""
     cell, table, holds = get_cell(rule.shape), np.array(rule.rows, dtype=object), []
     claimed = task.spec.facets in ("gauss", "lobatto")
@@ -256,7 +256,9 @@ def _edge_nodes(rule: Rule, task: _Task) -> list[tuple[int, np.ndarray, Any]]:
     return holds
 
 
-def _facet_equations(rule: Rule, unknowns: newton.Unknowns, task: _Task) -> list[newton.Equations]:
+def _facet_equations(
+    rule: Rule, unknowns: newton.Unknowns, task: _Demand
+) -> list[newton.Equations]:
     """The equations on the facets, one of which suffices with symmetry. Sets the facet weights."""
     cell = get_cell(rule.shape)
     degree, parts = facet_degree(cell, task.degree), []

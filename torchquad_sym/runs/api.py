@@ -88,8 +88,7 @@ def _with_count(problem: Problem, npts: int | None, counts: Sequence[int] | None
     """The problem with its number of points, which a decomposition implies."""
     cell, types = problem.spec.cell, problem.types
     if counts is not None:
-        if problem.spec.symmetry == ANY:
-            raise InputError("A decomposition counts the orbits of one group. Name the symmetry.")
+        cell = counting.counted_cell(problem.shape, problem.spec.symmetry)
         if types.free[len(cell.sizes) :].any():
             raise InputError(
                 "A decomposition counts the orbits inside the cell. With free facets, give those "

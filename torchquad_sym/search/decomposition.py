@@ -6,7 +6,7 @@ import numpy as np
 
 from torchquad_sym.errors import InputError, SearchError
 from torchquad_sym.rules.cells import FULL, Cell, searchable_cell
-from torchquad_sym.rules.groups import with_group
+from torchquad_sym.rules.groups import ANY, check_symmetry, with_group
 from torchquad_sym.rules.limits import MAX_NPTS, check_degree, whole
 from torchquad_sym.search.consistency import Conditions, get_conditions
 from torchquad_sym.search.problem import Problem
@@ -79,12 +79,17 @@ def _nearest(npts: int, allowed: Callable[[int], bool], low: int, high: int) -> 
     return ("counts are " if len(found) > 1 else "count is ") + " and ".join(map(str, found))
 
 
+def _where(cell: Cell) -> str:
+    group = "" if cell.symmetry == FULL else f" with the symmetry {cell.symmetry}"
+    return f"on a {cell.name}{group}"
+
+
 def check_npts(cell: Cell, npts: object) -> int:
     """A point count that has a decomposition."""
     npts = whole("number of points", npts, 1, MAX_NPTS)
     if not count(cell, npts):
         raise InputError(
-            f"No symmetric rule on a {cell.name} has {npts} points. "
+            f"No symmetric rule {_where(cell)} has {npts} points. "
             f"The nearest {_nearest(npts, lambda n: count(cell, n) > 0, 1, MAX_NPTS)}."
         )
     return npts
@@ -96,7 +101,7 @@ def check_decomposition(
     """Counts of each orbit type that exist, and that with `outside` more points make `npts`."""
     if len(counts) != len(cell.sizes):
         raise InputError(
-            f"A decomposition on a {cell.name} has {len(cell.sizes)} counts, for orbits of "
+            f"A decomposition {_where(cell)} has {len(cell.sizes)} counts, for orbits of "
             f"{', '.join(map(str, cell.sizes))} points, not {len(counts)}."
         )
     counts = [
@@ -107,6 +112,14 @@ def check_decomposition(
     if npts is not None and npts != total:
         raise InputError(f"The decomposition {label(counts)} has {total} points, not {npts}.")
     return tuple(counts)
+
+
+def counted_cell(shape: str, symmetry: str) -> Cell:
+    """The cell whose orbit types a decomposition counts."""
+    cell = searchable_cell(shape)
+    if check_symmetry(cell, symmetry) == ANY:
+        raise InputError("A decomposition counts the orbits of one group. Name the symmetry.")
+    return with_group(cell.shape, symmetry)
 
 
 def label(counts: Sequence[int]) -> str:
@@ -179,7 +192,7 @@ def decompositions(
     >>> decompositions("tri", 7, degree=5)
     [(1, 2, 0)]
     """
-    cell = with_group(searchable_cell(shape).shape, symmetry)
+    cell = counted_cell(shape, symmetry)
     npts = check_npts(cell, npts)
     conditions = None if degree is None else get_conditions(cell, check_degree(cell, degree))
     if (total := count(cell, npts)) > MAX_LISTED:

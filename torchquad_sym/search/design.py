@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import FULL, searchable_cell
-from torchquad_sym.rules.groups import ANY, NONE, Group, groups_of, includes, with_group
+from torchquad_sym.rules.groups import ANY, NONE, SymmetryGroup, groups_of, includes, with_group
 from torchquad_sym.rules.spec import Spec
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.solver.orbit_types import pinned_orbits
@@ -74,7 +74,7 @@ def _in_group(problem: Problem, symmetry: str) -> Problem:
     return replace(problem, group=span.cell, span=span)
 
 
-def _in_groups(problem: Problem, groups: Iterable[Group]) -> Iterator[Problem]:
+def _in_groups(problem: Problem, groups: Iterable[SymmetryGroup]) -> Iterator[Problem]:
     """The problem in those of the groups where it can be posed."""
     for group in groups:
         with suppress(InputError):
