@@ -77,6 +77,7 @@ def _degree_rows(rule: "Rule", report: "Report") -> dict[str, str]:
 
 def _as_text(number: int, rule: "Rule", report: "Report") -> str:
     from torchquad_sym.rules.rows import name_point
+    from torchquad_sym.rules.verification import UNCHECKED
 
     orbits = ",".join(map(str, report.decomposition or ()))
     # No-break spaces keep each degree on the line of its error.
@@ -98,6 +99,9 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
         rows["read as"] = f"{'; '.join(notes)} (the figures are for the paper's cell)"
     remarks = [("warning", w) for w in report.warnings] + [("FAULT", f) for f in report.faults]
     verdict = "ok" if report else "FAILED"
+    if report and UNCHECKED in report.warnings:
+        weighted = " and its weighted degree" if rule.spec.space.weighted else ""
+        verdict = f"no fault found, but its functions{weighted} were not checked"
     lines = [
         f"rule {number}: {report.shape}, {report.npts} points, {report.digits} digits: {verdict}"
     ]

@@ -50,7 +50,7 @@ def test_documents_may_follow_one_another(loads):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "Upgrade"),
+        ('"version": 1', '"version": 4', "Upgrade"),
         ('"torchquad-sym"', '"other"', "not a file of rules"),
         ('"shape": "tri",', "", "no 'shape'"),
         ('"shape": "tri"', '"shape": ["tri"]', "Unknown shape"),

@@ -89,6 +89,12 @@ def test_commands_read_the_group_from_the_file(rule, tmp_path):
     assert [call("verify", bare, "-q 3", flag).exit_code for flag in flags] == [1, 0, 0, 1]
 
 
+def test_verify_does_not_call_a_weighted_degree_ok_without_its_weight(rule, tmp_path):
+    tqs.save(relabel(rule, space="weighted", degree=30), tmp_path / "rule.txt")
+    verdict = call("verify", tmp_path / "rule.txt").stdout.splitlines()[0]
+    assert "ok" not in verdict and "weighted degree were not checked" in verdict
+
+
 def test_best_keeps_a_rule_unless_one_with_more_symmetry_is_as_small(rule_with, tmp_path):
     turned, mirrored, free = (rule_with("tri", name) for name in ("rotations", "D1", "none"))
     full = relabel(tqs.get("tri", 6), degree=3)

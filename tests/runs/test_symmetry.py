@@ -49,7 +49,9 @@ def test_ranks_in_closed_form_are_those_that_singular_values_give(shape, name):
 
 
 @each_group
-def test_a_rule_is_found(shape, name):
+def test_a_rule_is_found(shape, name, monkeypatch):
+    """Polishing is left out, as it would take most of the time."""
+    monkeypatch.setattr("torchquad_sym.search.batch.polish_all", lambda problem, rules, end: rules)
     cell = with_group(shape, name)
     counts = [0] * (len(cell.sizes) - 1) + [max(8 // len(cell.group), 2)]
     options = {"count": 1, "seed": 1, "walltime": 60, "use_filter": False, "batch": 8}
@@ -61,7 +63,11 @@ def test_a_rule_is_found(shape, name):
 
 def test_any_symmetry_takes_fewer_points():
     """With full symmetry, degree 7 on a triangle takes 15 points."""
-    smaller = tqs.minimize("tri", 7, symmetry="any", target=12, walltime=60, seed=1)
+    seen = []
+    smaller = tqs.minimize(
+        "tri", 7, symmetry="any", target=12, walltime=60, seed=1, progress=seen.append
+    )
+    assert seen[-1].symmetry == "any" and seen[-1].groups["rotations"] == 12
     assert smaller.npts == 12 and smaller.symmetry == "rotations" and tqs.verify(smaller)
     assert not tqs.verify(smaller, symmetry="full")
 

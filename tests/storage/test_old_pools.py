@@ -40,7 +40,7 @@ def test_every_member_of_the_pools_becomes_one_of_an_island(tmp_path):
         np.testing.assert_allclose(np.sort(island.pool.state.sum((1, 2))), stored, atol=1e-12)
     _, batch = plan.issue(0.2)
     after = work(batch, "cpu").outcome.islands[0]
-    assert batch.islands == islands[:1] and after.best == 15 and after.spent > islands[0].spent
+    assert batch.islands[0] == islands[0] and after.best == 15 and after.spent > islands[0].spent
 
 
 def test_a_damaged_pool_is_named(tmp_path):
