@@ -31,7 +31,8 @@ def test_every_member_of_the_pools_becomes_one_of_an_island(tmp_path):
     with closing(Store(tmp_path / "old.sqlite")) as store:
         Checkpoint(store, plan)
         assert len(store.searches()) == 1
-    islands = [*plan.scheduler.waiting, *plan.scheduler.archive]
+    [lane] = plan.lanes
+    islands = [*lane.scheduler.waiting, *lane.scheduler.archive]
     pools = state["active"] + state["shelf"]
     assert [(i.best, i.spent) for i in islands] == [(15, pool["spent"]) for pool in pools]
     for island, pool in zip(islands, pools):
@@ -39,7 +40,7 @@ def test_every_member_of_the_pools_becomes_one_of_an_island(tmp_path):
         np.testing.assert_allclose(np.sort(island.pool.state.sum((1, 2))), stored, atol=1e-12)
     _, batch = plan.issue(0.2)
     after = work(batch, "cpu").outcome.islands[0]
-    assert batch.islands == islands[:1] and after.best == 15 and after.spent > islands[0].spent
+    assert batch.islands[0] == islands[0] and after.best == 15 and after.spent > islands[0].spent
 
 
 def test_a_damaged_pool_is_named(tmp_path):
