@@ -5,7 +5,7 @@
     python experiments/catalogue/extend_catalogue.py -w 600 -s tri --facets gauss
 
 Time goes to the entries that stand highest above a published count or above the trend of the
-degrees beside them, and that have had least of it. campaign.csv records what each has had.
+degrees beside them, and that have had least of it. campaign.csv records the CPU's seconds.
 
 A rule is added if it descends from no given rule, has fewer points than the catalogue offers, and
 passes verification as it is read back. It replaces any that it beats and that was never released.
@@ -13,6 +13,7 @@ passes verification as it is read back. It replaces any that it beats and that w
 
 import argparse
 import csv
+import os
 import tempfile
 import time
 from collections import Counter
@@ -28,8 +29,8 @@ from torchquad_sym.catalogue import lookup
 from torchquad_sym.catalogue.published import published_counts
 from torchquad_sym.cli.options import parse_degrees, parse_walltime
 from torchquad_sym.rules.cells import get_cell
-from torchquad_sym.rules.groups import includes
-from torchquad_sym.rules.rule import relabel
+from torchquad_sym.rules.groups import includes, turns
+from torchquad_sym.rules.rule import exact_orbits, relabel
 from torchquad_sym.search.problem import DEFAULT_MARGIN
 from torchquad_sym.search.workload import Workload
 
@@ -64,6 +65,17 @@ def offered(job: Job, data: Path = DATA) -> lookup.Entry | None:
     return None if job.facets in ("gauss", "lobatto") and other_nodes else entry
 
 
+def _turned(rule: tqs.Rule) -> tqs.Rule:
+    """With the first of the groups that have its symmetry's name, as a file needs it."""
+    fit = exact_orbits(rule)
+    assert fit
+    if fit.cell is rule.spec.cell:
+        return rule
+    turn = turns(fit.cell, rule.spec.cell)[0]
+    points = rule.points @ turn[:, :-1].T + turn[:, -1]
+    return tqs.Rule(rule.shape, points, rule.weights, symmetry=rule.symmetry)
+
+
 def add(rule: tqs.Rule, data: Path = DATA) -> Path | None:
     """Write a rule, if it improves on what the catalogue offers for its own symmetry."""
     if rule.provenance.get("start") not in OWN_STARTS or not tqs.verify(rule):
@@ -74,7 +86,7 @@ def add(rule: tqs.Rule, data: Path = DATA) -> Path | None:
     if (old := offered(job, data)) and old.npts <= rule.npts:
         return None
     provenance = {**rule.provenance, "margin": DEFAULT_MARGIN, "program": tqs.__version__}
-    rule = relabel(rule, degree=degree, provenance=provenance)
+    rule = relabel(_turned(rule), degree=degree, provenance=provenance)
     text = lookup.file_text(tqs.refine(rule, lookup.STORED_DIGITS + 3))
     (data / entry.folder).mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=data) as folder:
@@ -200,8 +212,9 @@ def main() -> None:
         afresh = job.symmetry == "full" and (
             not spent[job] or np.random.default_rng().random() < 0.5
         )
+        before = sum(os.times()[:4])
         search(job, turn, afresh, args.workers)
-        write_ledger(read_ledger() + Counter({job: max(round(time.monotonic() - began), 1)}))
+        write_ledger(read_ledger() + Counter({job: max(round(sum(os.times()[:4]) - before), 1)}))
 
 
 if __name__ == "__main__":

@@ -105,6 +105,10 @@ class Cell:
         return len(self.vertices) == self.dim + 1
 
     @cached_property
+    def has_mirrors(self) -> bool:
+        return any(kind.nparams == self.dim - 1 for kind in self.orbit_types)
+
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The points in an orbit of each type."""
         return np.array([kind.size for kind in self.orbit_types])

@@ -1,10 +1,12 @@
 """The groups that a search runs in, and how they share its time.
 
 No one group has the smallest rules, and the lower estimates do not tell which has. So each group
-is given a hope, which is a point count. Its share of the time falls steeply with that.
+is given a hope, which is a point count. Its share of the time falls steeply with that, and
+with the cost of a descent.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import exp, inf
 
 from torchquad_sym.rules.groups import includes
@@ -33,14 +35,22 @@ class Lane:
         if includes(rule.shape, rule.symmetry, self.symmetry):
             self.best = min(rule, self.best or rule, key=lambda each: each.npts)
 
+    @cached_property
+    def _first_hope(self) -> float:
+        """The lower estimate counts on many orbits on the mirrors, of which some cannot be had."""
+        cell = self.problem.cell
+        all_general = self.load.equations * tuning.points_per_unknown(cell)
+        loss = tuning.MIRROR_LOSS if cell.has_mirrors else tuning.AXIS_LOSS
+        return self.lower_estimate + loss * max(all_general - self.lower_estimate, 0)
+
     @property
     def hope(self) -> float:
-        """The points that more time may bring: fewer than so far, the more so after little."""
-        descents = self.effort / self.load.descent_seconds
-        if self.scheduler.reached == inf or descents < 1:
-            return min(self.lower_estimate * tuning.FIRST_HOPE, self.scheduler.reached)
-        optimism = tuning.OPTIMISM / descents**tuning.OPTIMISM_DECAY
-        return max(self.scheduler.reached * (1 - optimism), self.lower_estimate)
+        """The points that more time may bring. Results count for more with every descent."""
+        reached, descents = self.scheduler.reached, self.effort / self.load.descent_seconds
+        if reached == inf:
+            return self._first_hope
+        guess = min(self._first_hope, reached * (1 - tuning.OPTIMISM))
+        return guess + (reached - guess) * descents / (descents + tuning.HOPEFUL_DESCENTS)
 
 
 def next_lane(lanes: Sequence[Lane], fewest: float) -> Lane:
@@ -56,6 +66,7 @@ def next_lane(lanes: Sequence[Lane], fewest: float) -> Lane:
 
     def claim(lane: Lane) -> float:
         share = exp((1 - lane.hope / least) / tuning.LANE_TEMPERATURE)
-        return share / (lane.effort + lane.load.descent_seconds * (not lane.effort))
+        descent = lane.load.descent_seconds
+        return share / descent**tuning.CHEAPNESS / (lane.effort + descent)
 
     return max(lanes, key=claim)

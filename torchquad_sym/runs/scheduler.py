@@ -141,7 +141,10 @@ class Scheduler:
             for name, lattice in structured.items()
             if lattice.sizes.sum() >= (problem.npts or 1)
         ]
-        names.insert(tuning.RANDOM_PLACE, "random")
+        if problem.cell.has_mirrors:
+            names.insert(tuning.RANDOM_PLACE, "random")
+        else:  # a lattice then has no cheap orbits, and more symmetry than is good for it
+            names = ["random", *names[:1]]
         name = self.results.choose([*seeds, *names], rng)
         thrift, first = rng.uniform(*tuning.THRIFT_RANGE), self.results.tries[name] == 1
         if rule := seeds.get(name):

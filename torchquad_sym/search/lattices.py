@@ -41,7 +41,8 @@ class Lattice(NamedTuple):
         # The weights of good rules fall with the root of the distance from each facet.
         shares = self.sizes * np.sqrt(np.prod(whole.facets(*points.T), axis=0))
         if chart.cell.symmetry != FULL:
-            points, shares = np.vstack(whole.images(points)), shares.repeat(len(whole.group))
+            points = whole.images(points).reshape(-1, whole.dim)
+            shares = shares.repeat(len(whole.group))
         return from_points(chart, points, shares / shares.sum(), 1e-9)
 
 

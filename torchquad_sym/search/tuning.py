@@ -47,7 +47,7 @@ GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one
 # that is untried promises START_STEP more than the one before it, and one that is tried what it has
 # reached, and START_WEAR more each time that its tries double.
 START_NOISE, START_STEP, START_WEAR = 0.006, 0.005, 0.004
-RANDOM_PLACE = 2  # of random starts among the lattices
+RANDOM_PLACE = 2  # of random starts among the lattices; without mirrors they come first
 # Patterns, and how many more points the last axis has than the others.
 LATTICES = {
     "tri": [("face-centred", 0), ("cubic", 0)],
@@ -109,9 +109,12 @@ ARCHIVE_ONSET = 4  # islands that stall before any is taken up again
 ARCHIVE_TEMPERATURE = 0.7  # in the points of one unknown, for taking one up again
 
 # Groups
-FIRST_HOPE = 1.03  # times its lower estimate, for a group that has not finished a descent
-OPTIMISM, OPTIMISM_DECAY = 0.03, 0.5  # the part that more descents may save, and how that fades
-LANE_TEMPERATURE = 0.015  # a group that hopes for this part more points gets 1/e of the time
+# Of the points that the lower estimate saves by orbits on mirrors or axes, this part is lost.
+MIRROR_LOSS, AXIS_LOSS = 0.22, 0.1
+OPTIMISM = 0.01  # the part of its points that any group may still save
+HOPEFUL_DESCENTS = 2  # after which a group's result counts as much as its first hope
+CHEAPNESS = 0.5  # a group's share falls with the cost of a descent to this power
+LANE_TEMPERATURE = 0.012  # a group that hopes for this part more points gets 1/e of the time
 
 
 def points_per_unknown(cell: Cell) -> float:
