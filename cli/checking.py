@@ -70,6 +70,9 @@ def _degree_rows(rule: "Rule", report: "Report") -> dict[str, str]:
         rows["facets"] = (
             f"{report.facets}, {counts} on each, degree {_degree(report.facet_degree)}{solved}"
         )
+    if report.embedded_degree is not None:
+        used = sum(map(bool, rule.exact_embedded_weights or ()))
+        rows["embedded degree"] = f"{_degree(report.embedded_degree)}, on {used} of the points"
     if report.pinned:
         rows["pinned"] = f"{len(report.pinned)} of the points"
     return rows

@@ -16,19 +16,21 @@ if TYPE_CHECKING:
 
 
 def offers(
-    shapes: str, space: str | None, facets: str | None, symmetry: str | None
+    shapes: str, space: str | None, facets: str | None, symmetry: str | None, embedded: bool = False
 ) -> list["Offer"]:
-    """What we have on each of a list of cells. `all` is those that have the facets or group."""
+    """What we have on each of a list of cells. `all` is those that have what is asked."""
     from torchquad_sym.catalogue.lookup import Offer
-    from torchquad_sym.rules.cells import ALL_CELLS
+    from torchquad_sym.rules.cells import ALL_CELLS, CELLS
     from torchquad_sym.rules.groups import shapes_with
     from torchquad_sym.rules.spaces import FACET_FAMILIES
     from torchquad_sym.rules.spec import specify
 
     family = (facets or "").strip().lower()
     everything = [shape for shape, families in FACET_FAMILIES.items() if family in families]
-    names = opt.parse_shapes(shapes, everything or shapes_with(symmetry or "full", ALL_CELLS))
-    return [Offer(specify(name, space=space, facets=facets, symmetry=symmetry)) for name in names]
+    cells = CELLS if embedded else ALL_CELLS
+    names = opt.parse_shapes(shapes, everything or shapes_with(symmetry or "full", cells))
+    specs = [specify(name, space=space, facets=facets, symmetry=symmetry) for name in names]
+    return [Offer(spec, embedded) for spec in specs]
 
 
 def _choices(offered: list["Offer"], degrees: list[int] | None) -> list["Choice"]:
@@ -57,6 +59,9 @@ def get(
     space: opt.OfferedSpace = None,
     facets: opt.OfferedFacets = None,
     symmetry: opt.Symmetry = None,
+    embedded: Annotated[
+        bool, Option("--embedded", help="Add weights of a lower degree, to estimate the error.")
+    ] = False,
     *,
     output: Output,
 ) -> None:
@@ -67,7 +72,7 @@ def get(
     from torchquad_sym.rules.limits import MAX_DIGITS
     from torchquad_sym.rules.spaces import SPACES
 
-    offered = offers(shapes, space, facets, symmetry)
+    offered = offers(shapes, space, facets, symmetry, embedded)
     wanted = None if degrees.strip().lower() == "all" else opt.parse_degrees(degrees)
     several = len(offered) > 1 or wanted is None or len(wanted) > 1
     if wanted and not several:
@@ -82,8 +87,8 @@ def get(
     # With digits to spare, a product rounds only once, also after a change of convention.
     digits = min(output.digits + 2 * EXTRA_DIGITS, MAX_DIGITS) if output.digits else DIGITS
     rules = [build(choice, max(digits, DIGITS)) for choice in choices]
-    job = job_name(replace(offered[0].spec, space=SPACES[(space or "total").strip().lower()]))
-    output.write(rules, checked=True, lookup=job if several else None)
+    asked = replace(offered[0].spec, space=SPACES[(space or "total").strip().lower()])
+    output.write(rules, checked=True, lookup=job_name(asked, embedded) if several else None)
 
     short = [o.cell.shape for o in offered if not (o.is_product or o.cell.is_simplex)]
     if short and space is None:

@@ -136,7 +136,7 @@ def _smallest(rules: list["Rule"]) -> list["Rule"]:
         digests.setdefault((name, rule.shape), set()).add(digest)
         pins = frozenset(map(tuple, rule.points[list(rule.pinned)].round(9).tolist()))
         job = rule.shape, rule.degree, rule.space, rule.facet_family, pins, digest, orbits
-        by_group = smallest.setdefault(job, {})
+        by_group = smallest.setdefault((*job, rule.embedded_degree is None), {})
         if rule.npts < by_group.setdefault(rule.symmetry, rule).npts:
             by_group[rule.symmetry] = rule
     for name in dict.fromkeys(name for (name, _), known in digests.items() if len(known) > 1):

@@ -45,6 +45,7 @@ class Entry(NamedTuple):
     npts: int
     facets: str | None = None
     symmetry: str = FULL
+    embedded: bool = False  # whether to derive a pair from the file's rule
 
     @property
     def folder(self) -> str:
@@ -96,19 +97,37 @@ def fewest(among: Iterable[Entry], degree: int) -> Entry | None:
     return min((entry for entry in among if entry.degree >= degree), key=rank, default=None)
 
 
+def _lines(entry: Entry, data: Traversable = DATA) -> list[str]:
+    return (data / entry.folder / entry.name).read_text("ascii").splitlines()
+
+
+def _has_pair(entry: Entry) -> bool:
+    """Whether it has orbits to spare at degree 1. A second rule of degree 0 would be of no use."""
+    return len(_lines(entry)[1:]) > with_group(entry.shape, entry.symmetry).equations(1)
+
+
 def read(entry: Entry, data: Traversable = DATA, digits: int = DIGITS) -> Rule:
     """The rule of an entry. `digits` can be at most `STORED_DIGITS`."""
-    header, *lines = (data / entry.folder / entry.name).read_text("ascii").splitlines()
+    header, *lines = _lines(entry, data)
     table = [list(map(Decimal, line.split())) for line in lines]
     facet_weights = [row.pop() for row in table] if entry.facets else None
+    cell = with_group(entry.shape, entry.symmetry)
+    orbits = [Orbit(int(kind) - 1, tuple(params), weight) for kind, *params, weight in table]
+    embedded_degree = embedded_weights = None
+    if entry.embedded:
+        from torchquad_sym.catalogue.pairs import embedded_rule  # slow to import
+
+        embedded_degree, embedded_weights = embedded_rule(cell, entry.degree, orbits, STORED_DIGITS)
     return from_orbits(
-        with_group(entry.shape, entry.symmetry),
-        [Orbit(int(kind) - 1, tuple(params), weight) for kind, *params, weight in table],
+        cell,
+        orbits,
         digits=digits,
         degree=entry.degree,
         provenance=json.loads(header)["provenance"],
         facets=entry.facets,
         facet_weights=facet_weights,
+        embedded_weights=embedded_weights,
+        embedded_degree=embedded_degree,
     )
 
 
@@ -152,7 +171,7 @@ Choice = Entry | Product
 class Offer:
     """Every rule that we have for a spec, at any degree. Nothing is read until `build`."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, embedded: bool = False) -> None:
         if spec.space.is_users:
             raise InputError("The catalogue has no rules for a custom space. Search for one.")
         cell = get_cell(spec.shape)
@@ -164,6 +183,14 @@ class Offer:
         self.entries = entries(
             source, DATA, self.facets, FULL if self.is_product else spec.symmetry
         )
+        self.embedded = embedded
+        if embedded:
+            if self.is_product or self.facets:
+                raise InputError(
+                    "Embedded pairs are for interior rules of total degree. There are none on a "
+                    "line, with facets, or among the product rules of the element space."
+                )
+            self.entries = [e._replace(embedded=True) for e in self.entries if _has_pair(e)]
 
     @property
     def last_degree(self) -> int:
@@ -194,9 +221,11 @@ class Offer:
             return pinned[0]
         counts = ", ".join(map(str, sorted({choice.npts for choice in enough})[:4]))
         search = f" Search for one with: torchquad-sym find {self._arguments(degree)} -n {npts}"
+        kind = "embedded pair" if self.embedded else "rule"
+        advice = "" if self.is_product or self.embedded else search
         raise InputError(
-            f"The catalogue has no rule of degree {degree} or more with {npts} points on a "
-            f"{cell.name}; its smallest have {counts}.{'' if self.is_product else search}"
+            f"The catalogue has no {kind} of degree {degree} or more with {npts} points on a "
+            f"{cell.name}; its smallest have {counts}.{advice}"
         )
 
     def _arguments(self, degree: int) -> str:
@@ -245,6 +274,7 @@ def get(
     space: str = "total",
     facets: str | None = None,
     symmetry: str = FULL,
+    embedded: bool = False,
 ) -> Rule:
     """The rule with the fewest points that we have of at least `degree`, at 38 digits.
 
@@ -259,6 +289,9 @@ def get(
     With less than "full", a result depends within the rule's error on the order of a cell's
     vertices.
 
+    `embedded` gives the smallest rule that has `embedded_weights`: a second positive rule on some
+    of its points, of the highest `embedded_degree` that they allow.
+
     A later release may have a smaller rule. Give `npts` to get the same one from every release.
 
     >>> get("tri", 5)
@@ -267,4 +300,4 @@ def get(
     Rule('pri', degree=4, npts=18, digits=38, space='element')
     """
     spec = specify(shape, space=space, facets=facets, symmetry=symmetry)
-    return build(Offer(spec).choose(degree, npts))
+    return build(Offer(spec, embedded).choose(degree, npts))

@@ -53,12 +53,19 @@ def rows_to_paper(frame: Frame, rows: Iterable[Sequence[Decimal]], digits: int) 
     return images
 
 
+def weights_on_paper(column: Sequence[Decimal], shrinkage: int) -> list[Decimal]:
+    """The inverse of `Sheet.column`."""
+    return [_EXACT.multiply(weight, shrinkage) for weight in column]
+
+
 def rule_on_paper(frame: Frame, written: Rule) -> Rule:
     """The rule meant by `written`, whose numbers are really those of `frame`."""
     if frame.shrinkage == 1:
         return written
     rows = rows_to_paper(frame, written.rows, written.digits)
-    return from_rows(frame.cell, rows, **details_of(written))
+    embedded = written.exact_embedded_weights
+    details = {"embedded_weights": embedded and weights_on_paper(embedded, frame.shrinkage)}
+    return from_rows(frame.cell, rows, **details_of(written) | details)
 
 
 class Sheet(NamedTuple):
@@ -72,6 +79,17 @@ class Sheet(NamedTuple):
     @property
     def cell(self) -> Cell:
         return get_cell(self.rule.shape)
+
+    @property
+    def embedded_weights(self) -> list[Decimal]:
+        """Empty if the rule has none."""
+        shrinkage = get_frame(self.cell, self.convention).shrinkage
+        return self.column(self.rule.exact_embedded_weights or (), shrinkage)
+
+    def column(self, weights: Sequence[Decimal], shrinkage: int) -> list[Decimal]:
+        """More weights, on a cell that is `shrinkage` times smaller, rounded if the rows were."""
+        context = Context(prec=self.digits) if self.digits < self.rule.digits else _EXACT
+        return [context.divide(weight, shrinkage) for weight in weights]
 
 
 def _rows_from_paper(frame: Frame, rows: Sequence[Row], context: Context) -> list[Row]:

@@ -30,12 +30,12 @@ from torchquad_sym.rules.limits import whole
 from torchquad_sym.rules.rule import Rule, Source, relabel
 
 FORMAT = "torchquad-sym"
-VERSION = 3  # Version 2 added the line, spaces, facets and pinned rows, and 3 the symmetry.
+VERSION = 3  # Version 2 added the line, spaces, facets and pinned rows, and 3 symmetries and pairs.
 
 
 def version_for(rule: Rule) -> int:
     """The oldest version that can hold a rule, so that older releases read all that they can."""
-    if rule.symmetry != FULL:
+    if rule.symmetry != FULL or rule.exact_embedded_weights:
         return 3
     return 1 if rule.spec.is_plain and rule.shape != "line" else 2
 
@@ -72,9 +72,16 @@ def _sheet_to_dict(sheet: Sheet) -> dict[str, Any]:
         "weights": [spell(row[-1]) for row in sheet.rows],
         **({"pinned": list(rule.pinned)} if rule.pinned else {}),
         **_facet_fields(sheet),
+        **_embedded_fields(sheet),
         "orbits": orbits or None,
         "provenance": _as_json(rule.provenance),
     }
+
+
+def _embedded_fields(sheet: Sheet) -> dict[str, Any]:
+    if not (column := list(map(spell, sheet.embedded_weights))):
+        return {}
+    return {"embedded_degree": sheet.rule.embedded_degree, "embedded_weights": column}
 
 
 def _facet_fields(sheet: Sheet) -> dict[str, Any]:
@@ -118,7 +125,7 @@ def rule_from_dict(item: Any, convention: str | None = None) -> Rule:
     for number, point in enumerate(points, 1):
         if not isinstance(point, list) or len(point) != cell.dim:
             raise InputError(f"Point {number} is not a list of {cell.dim} coordinates.")
-    for key in ("facet_weights", "pinned"):
+    for key in ("facet_weights", "embedded_weights", "pinned"):
         if not isinstance(item.get(key), list | None):
             raise InputError(f"A rule's {key!r} must be a list.")
     if item.get("facets") and not item.get("facet_weights"):
@@ -126,6 +133,7 @@ def rule_from_dict(item: Any, convention: str | None = None) -> Rule:
     for value in (
         *weights,
         *(item.get("facet_weights") or ()),
+        *(item.get("embedded_weights") or ()),
         *(x for point in points for x in point),
     ):
         if isinstance(value, bool) or not isinstance(value, str | int | float):
@@ -151,6 +159,8 @@ def rule_from_dict(item: Any, convention: str | None = None) -> Rule:
         facet_weights=item.get("facet_weights"),
         pinned=item.get("pinned") or (),
         symmetry=item.get("symmetry", FULL),
+        embedded_weights=item.get("embedded_weights"),
+        embedded_degree=item.get("embedded_degree"),
     )
     changes: dict[str, Any] = {"source": Source(convention, rows=quotes)}
     if (column := written.exact_facet_weights) is not None:
@@ -240,7 +250,7 @@ def _restore(item: Any) -> Any:
     """Digits for the bare numbers of the rule itself, and plain floats in its provenance."""
     if not isinstance(item, dict):
         return item
-    keys = ("points", "weights", "facet_weights")
+    keys = ("points", "weights", "facet_weights", "embedded_weights")
     numbers = {key: _keep_digits(item[key], 2) for key in keys if key in item}
     provenance = item.get("provenance")
     if isinstance(provenance, dict):

@@ -23,13 +23,14 @@ from torchquad_sym.rules.spaces import SpaceKind
 RANK_CUTOFF = 1e-11
 FURTHEST = 0.05  # a longer way leads to another rule, not to more digits of this one
 MAX_JACOBIAN = 4e7  # entries
-WEIGHT, FACET_WEIGHT = -2, -1  # columns of the unknowns, after the parameters
+# Columns of the unknowns, after the parameters. A second weight is a facet's or an embedded one.
+WEIGHT, SECOND_WEIGHT = -2, -1
 
 
 class Unknowns:
     """A rule as parameters and weights of orbits. Without symmetry, each point is an orbit.
 
-    `values` is (orbits, dim + 2): parameters padded with zeros, the weight and the facet weight.
+    `values` is (orbits, dim + 2): parameters padded with zeros, the weight and the second weight.
     Row r of the rule belongs to orbit `owners[r]`, and lies at `maps[r] @ (*parameters, 1)`.
     """
 
@@ -58,7 +59,7 @@ class Unknowns:
         return (maps[..., :-1] * values[self.owners[rows], None, :WEIGHT]).sum(-1) + maps[..., -1]
 
     def table(self) -> np.ndarray:
-        """Every row of `x y [z] weight facet_weight`."""
+        """Every row of `x y [z] weight second_weight`."""
         points = self.points(self.values, np.arange(len(self.owners)))
         return np.column_stack([points, self.values[self.owners, WEIGHT:]])
 
@@ -91,6 +92,7 @@ class Equations(NamedTuple):
     counts: np.ndarray  # the points that each row stands for
     even: tuple[int, ...] = ()
     facet: int | None = None
+    weight: int = WEIGHT  # the column of the unknowns that holds the rows' weights
 
 
 def volume_equations(unknowns: Unknowns, degree: int, space: SpaceKind) -> Equations:
@@ -106,7 +108,14 @@ def facet_equations(
     unknowns: Unknowns, degree: int, space: SpaceKind, facet: int, nodes: np.ndarray
 ) -> Equations:
     rows = nodes[np.argsort(unknowns.owners[nodes], kind="stable")]
-    return Equations(degree, space, rows, np.ones(len(rows), dtype=int), (), facet)
+    return Equations(degree, space, rows, np.ones(len(rows), dtype=int), (), facet, SECOND_WEIGHT)
+
+
+def embedded_equations(unknowns: Unknowns, volume: Equations, degree: int) -> Equations:
+    """Those of the volume for the second weights. Where one is zero, it stays so."""
+    used = np.flatnonzero(unknowns.values[unknowns.owners[volume.rows], SECOND_WEIGHT])
+    rows, counts = volume.rows[used], volume.counts[used]
+    return volume._replace(degree=degree, rows=rows, counts=counts, weight=SECOND_WEIGHT)
 
 
 def _rule_of(
@@ -114,7 +123,7 @@ def _rule_of(
 ) -> tuple[Cell, np.ndarray, np.ndarray]:
     """The cell, the points and the weights that some equations are about."""
     cell, points = unknowns.cell, unknowns.points(values, part.rows)
-    weights = values[unknowns.owners[part.rows], WEIGHT if part.facet is None else FACET_WEIGHT]
+    weights = values[unknowns.owners[part.rows], part.weight]
     if part.facet is not None:
         cell, points = facet_cell(cell), np.transpose(facet_coordinates(cell, part.facet, points.T))
     return cell, points, weights * part.counts.astype(values.dtype)
@@ -132,7 +141,7 @@ def _jacobian(part: Equations, unknowns: Unknowns) -> np.ndarray:
     values = unknowns.values.astype(float)
     orbits, starts = np.unique(unknowns.owners[part.rows], return_index=True)
     columns = {}
-    for column in [*range(unknowns.cell.dim), WEIGHT if part.facet is None else FACET_WEIGHT]:
+    for column in [*range(unknowns.cell.dim), part.weight]:
         stepped = values.astype(complex)
         stepped[:, column] += 1e-30j
         cell, points, weights = _rule_of(part, unknowns, stepped)

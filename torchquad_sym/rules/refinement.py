@@ -3,6 +3,7 @@
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +60,8 @@ def refine(
     are. A rule that has its group, or would but for a mistyped digit, comes back with exactly that
     symmetry. Raises `ConvergenceError` if there is no exact rule nearby, or if it has a negative
     weight or a point on or past the boundary where `rule` had none.
+
+    Embedded weights are made exact together with the rule, which then need not stay a product.
     """
     spec = check_rule(rule).spec.asking(
         degree=degree, space=space, facets=facets, pin=pin, symmetry=symmetry
@@ -88,13 +91,15 @@ def refine_to(rule: Rule, spec: Spec, digits: int) -> Rule:
         table, symmetric = _solve(rule, task)
 
     def rounded(digits: int) -> Rule:
-        facet_weights = [round_row(row, digits)[-1] or Decimal(0) for row in table[:, -1:]]
+        second = [round_row(row, digits)[-1] or Decimal(0) for row in table[:, -1:]]
         return from_rows(
             cell,
             [round_row(row, digits) for row in table[:, :-1]],
             digits=digits,
             provenance=rule.provenance,
-            facet_weights=facet_weights if spec.facets else None,
+            facet_weights=second if spec.facets else None,
+            embedded_weights=second if rule.exact_embedded_weights else None,
+            embedded_degree=rule.embedded_degree,
             pinned=[row for row, _ in task.pins],
             **spec.keywords,
         )
@@ -152,15 +157,20 @@ def _symmetry(rule: Rule, task: _Demand) -> Fit | None:
 
 
 def _solve(rule: Rule, task: _Demand) -> tuple[np.ndarray, bool]:
-    """Exact rows of `x y [z] weight facet_weight`, and whether they are symmetric."""
+    """Exact rows of `x y [z] weight second_weight`, and whether they are symmetric."""
     cell, fit = get_cell(rule.shape), _symmetry(rule, task)
     # The rest of its orbit outvotes a mistyped number.
     table = fit.table() if fit else np.array(rule.rows, dtype=object)
-    facet_weights = rule.exact_facet_weights if task.spec.facets else None
     mended = from_rows(
-        cell, table, digits=rule.digits, facets=task.spec.facets, facet_weights=facet_weights
+        cell,
+        table,
+        digits=rule.digits,
+        facets=task.spec.facets,
+        facet_weights=rule.exact_facet_weights if task.spec.facets else None,
+        embedded_weights=rule.exact_embedded_weights,
+        embedded_degree=rule.embedded_degree,
     )
-    if (exact := _as_product(mended, task)) is None:
+    if rule.exact_embedded_weights or (exact := _as_product(mended, task)) is None:
         exact = _by_newton(mended, fit, task)
     return exact, fit is not None
 
@@ -227,6 +237,8 @@ def _by_newton(rule: Rule, fit: Fit | None, task: _Demand) -> np.ndarray:
         parts = [newton.volume_equations(unknowns, task.degree, task.spec.space)]
         if task.spec.facets:
             parts += _facet_equations(rule, unknowns, task)
+        if rule.exact_embedded_weights:
+            parts.append(_embedded_equations(rule, unknowns, parts[0]))
         if newton.solve(unknowns, parts, task.digits) and _stays(rule, unknowns.table(), task):
             return unknowns.table()
     kept = ""
@@ -234,6 +246,8 @@ def _by_newton(rule: Rule, fit: Fit | None, task: _Demand) -> np.ndarray:
         kept = f" that keeps its {'pinned nodes' if pins else 'points on the boundary'}"
     on = f" with {task.spec.facets} facets" if task.spec.facets else ""
     on += " on the element's space" if task.spec.space.is_element else ""
+    if rule.exact_embedded_weights:
+        on += f" with an embedded rule of degree {rule.embedded_degree}"
     raise ConvergenceError(
         f"Newton's method found no rule of degree {task.degree}{on} near these {rule.npts} "
         f"points{kept}. Check the degree, the shape and the convention with `verify`."
@@ -256,6 +270,18 @@ def _edge_nodes(rule: Rule, task: _Demand) -> list[tuple[int, np.ndarray, Any]]:
     return holds
 
 
+def _embedded_equations(
+    rule: Rule, unknowns: newton.Unknowns, volume: newton.Equations
+) -> newton.Equations:
+    """Sets the embedded weights, in which too the rest of an orbit outvotes a mistyped one."""
+    weights = np.array(rule.exact_embedded_weights)
+    for orbit, values in enumerate(unknowns.values):
+        values[newton.SECOND_WEIGHT] = median_low(weights[unknowns.owners == orbit])
+    if not unknowns.values[:, newton.SECOND_WEIGHT].any():
+        raise InputError("The embedded weights are zero in every orbit, so they are no rule.")
+    return newton.embedded_equations(unknowns, volume, rule.embedded_degree or 0)
+
+
 def _facet_equations(
     rule: Rule, unknowns: newton.Unknowns, task: _Demand
 ) -> list[newton.Equations]:
@@ -265,7 +291,7 @@ def _facet_equations(
     for facet, (nodes, _, weights) in enumerate(facet_rules(rule, degree)):
         if not len(nodes):
             raise ConvergenceError(f"No point of the rule lies on facet {facet + 1}.")
-        unknowns.values[unknowns.owners[nodes], newton.FACET_WEIGHT] = weights
+        unknowns.values[unknowns.owners[nodes], newton.SECOND_WEIGHT] = weights
         if cell is not LINE and not (unknowns.symmetric and facet):
             space = task.spec.space.on_facets(cell)
             parts.append(newton.facet_equations(unknowns, degree, space, facet, nodes))

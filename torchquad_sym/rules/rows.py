@@ -107,6 +107,9 @@ def largest_change(old: Rule, new: Rule) -> Change | None:
     changes, frame = differences(old, np.array(new.rows, dtype=object)), own_frame(old)
     fields: list = []
     with precision(old.digits):
+        if old.exact_embedded_weights and new.exact_embedded_weights:
+            second = np.array(old.exact_embedded_weights) - np.array(new.exact_embedded_weights)
+            changes[:, 1] = np.maximum(changes[:, 1], np.abs(second) / frame.shrinkage)
         rounding = max(slack(old), slack(new)) / (2 if frame.shrinkage > 1 else 1)
         for column in changes.T:
             largest = column.max()

@@ -25,6 +25,7 @@ from torchquad_sym.rules.groups import NONE
 from torchquad_sym.rules.limits import (
     DOUBLE_DIGITS,
     MAX_ROWS,
+    check_degree,
     check_digits,
     whole,
 )
@@ -62,6 +63,9 @@ class Rule(Claimant):
     weight on a facet that it lies on, and 0 inside. `pinned` lists the rows, counted from 0, whose
     points refining must not move. `symmetry` claims a group of the cell's symmetries by its name.
 
+    `embedded_weights` is (npts,): a second rule, of the lower `embedded_degree`, with 0 at the
+    points that it does not use. The difference of the two rules estimates the error.
+
     >>> rule = Rule("quad", [[0, 0]], [4], degree=1)
     >>> rule.npts, rule.decomposition
     (1, (1, 0, 0, 0))
@@ -69,6 +73,8 @@ class Rule(Claimant):
 
     # What a rule that was pickled before these fields existed has.
     exact_facet_weights: tuple[Decimal, ...] | None = None  # with every digit, like `rows`
+    exact_embedded_weights: tuple[Decimal, ...] | None = None
+    embedded_degree: int | None = None
     pinned: tuple[int, ...] = ()
     source: Source | None = None
 
@@ -86,6 +92,8 @@ class Rule(Claimant):
         facet_weights: Any = None,
         pinned: Iterable[int] = (),
         symmetry: str = FULL,
+        embedded_weights: Any = None,
+        embedded_degree: int | None = None,
         source: Source | None = None,
     ) -> None:
         cell = get_cell(shape)
@@ -111,6 +119,19 @@ class Rule(Claimant):
                     f"points, not facets={facets!r} and shape {facet_weights.shape}."
                 )
             self.exact_facet_weights = tuple(map(as_decimal, facet_weights))
+        if embedded_weights is not None or embedded_degree is not None:
+            embedded_weights = as_array(embedded_weights)
+            if embedded_degree is None or embedded_weights.shape != weights.shape:
+                raise InputError(
+                    "An embedded rule needs its degree, and one weight for each of the "
+                    f"{self.npts} points, with 0 at those that it does not use."
+                )
+            if facets is not None or self.spec.space.is_users:
+                raise InputError("Embedded weights do not go with facets or a user's functions.")
+            self.exact_embedded_weights = tuple(map(as_decimal, embedded_weights))
+            self.embedded_degree = whole(
+                "embedded degree", embedded_degree, 0, MAX_DEGREE[cell.dim]
+            )
         if not isinstance(pinned, Iterable):
             raise InputError(f"`pinned` must be a list of rows, not {pinned!r}.")
         self.pinned = tuple(sorted({whole("pinned row", i, 0, self.npts - 1) for i in pinned}))
@@ -126,6 +147,8 @@ class Rule(Claimant):
 
     def __repr__(self) -> str:
         text = f"{self.shape!r}, degree={self.degree}, npts={self.npts}, digits={self.digits}"
+        if self.embedded_degree is not None:
+            text += f", embedded_degree={self.embedded_degree}"
         return f"Rule({text}{self.spec.as_arguments()})"
 
     def __eq__(self, other: object) -> bool:
@@ -142,6 +165,8 @@ class Rule(Claimant):
             self.pinned,
             self.rows,
             self.exact_facet_weights,
+            self.exact_embedded_weights,
+            self.embedded_degree,
         )
 
     @property
@@ -175,6 +200,12 @@ class Rule(Claimant):
     def facet_weights(self) -> np.ndarray | None:
         """A new float64 array, (npts,), or None if the rule has no weights on its facets."""
         exact = self.exact_facet_weights
+        return None if exact is None else np.array(exact, dtype=float)
+
+    @property
+    def embedded_weights(self) -> np.ndarray | None:
+        """A new float64 array, (npts,), with 0 at unused points, or None without a second rule."""
+        exact = self.exact_embedded_weights
         return None if exact is None else np.array(exact, dtype=float)
 
     @property
@@ -230,21 +261,21 @@ def from_orbits(
     orbits: Sequence[Orbit],
     *,
     digits: int,
-    facet_weights: Iterable[Any] | None = None,
     pinned: Iterable[int] = (),
     **details: Any,
 ) -> Rule:
     """Expand orbits exactly, in the order given, and round once to `digits`.
 
-    `facet_weights` has one value for each orbit, and `pinned` holds indices of orbits. The rule
-    claims the group of `cell`.
+    `facet_weights` and `embedded_weights` have one value for each orbit, and `pinned` holds indices
+    of orbits. The rule claims the group of `cell`.
     """
     with precision(digits):
         rows = [round_row(row, digits) for row in expand(cell, orbits)]
     owners = np.repeat(np.arange(len(orbits)), cell.sizes[[orbit.kind for orbit in orbits]])
-    if facet_weights is not None:
-        rounded = [round_row([as_decimal(weight)], digits)[0] for weight in facet_weights]
-        details["facet_weights"] = [rounded[owner] or Decimal(0) for owner in owners]
+    for name in ("facet_weights", "embedded_weights"):
+        if details.get(name) is not None:
+            rounded = [round_row([as_decimal(weight)], digits)[0] for weight in details[name]]
+            details[name] = [rounded[owner] or Decimal(0) for owner in owners]
     pinned_rows = np.flatnonzero(np.isin(owners, list(pinned)))
     details["symmetry"] = cell.symmetry
     return from_rows(cell, rows, digits=digits, pinned=pinned_rows, **details)
@@ -288,6 +319,8 @@ def details_of(rule: Rule) -> dict[str, Any]:
         "digits": rule.digits,
         "provenance": rule.provenance,
         "facet_weights": rule.exact_facet_weights,
+        "embedded_weights": rule.exact_embedded_weights,
+        "embedded_degree": rule.embedded_degree,
         "pinned": rule.pinned,
         "source": rule.source,
     }
@@ -298,6 +331,10 @@ def relabel(rule: Rule, **changes: Any) -> Rule:
     if changes.get("facets", True) is None:
         changes.setdefault("facet_weights", None)
     return from_rows(get_cell(rule.shape), rule.rows, **details_of(rule) | changes)
+
+
+def without_pair(rule: Rule) -> Rule:
+    return relabel(rule, embedded_weights=None, embedded_degree=None)
 
 
 def facet_nodes(rule: Rule) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import FULL, get_cell
 from torchquad_sym.rules.conventions import UNIT_AXES
 from torchquad_sym.rules.digits import boundary_width, precision, slack
+from torchquad_sym.rules.embedded import check_embedded
 from torchquad_sym.rules.exactness import Exactness, measure
 from torchquad_sym.rules.exactness import apparent_degree as apparent_degree
 from torchquad_sym.rules.facets import check_facet_rules
@@ -68,6 +69,7 @@ class Report:
     facet_weights: tuple[tuple[float, ...], ...] = ()  # the rule's own, or those solved for
     pinned: tuple[int, ...] = ()  # the rows that are pinned nodes or their images
     symmetry: str = FULL
+    embedded_degree: int | None = None  # that the embedded weights reach, if the rule has them
 
     def __bool__(self) -> bool:
         return not self.faults
@@ -97,6 +99,9 @@ def verify(
     the paper's cell, the rule must contain them and their images. Facet nodes and pinned nodes may
     lie on the boundary. What is not given defaults to the rule's own claim, and a bare table
     claims full symmetry.
+
+    Embedded weights must reach their degree and stay below the rule's, and must be symmetric too.
+    They may be zero, but not negative.
     """
     spec = check_rule(rule).spec.asking(
         degree=degree, space=space, facets=facets, pin=pin, symmetry=symmetry
@@ -138,6 +143,11 @@ def verify_against(
         more["facet_degree"] = checked.degree
         more["facet_nodes"] = tuple(tuple(r.nodes.tolist()) for r in checked.rules)
         more["facet_weights"] = tuple(tuple(map(float, r.weights)) for r in checked.rules)
+    if rule.exact_embedded_weights:
+        more["embedded_degree"], found = check_embedded(
+            rule, spec, allow_negative, allow_asymmetric
+        )
+        faults += found
     pinned = list(rule.pinned)
     if spec.pin and spec.pin is not rule.spec.pin:
         pinned, missing = check_pins(rule, spec.pin)

@@ -16,7 +16,7 @@ from torchquad_sym.rules.cells import FULL, Cell, searchable_cell
 from torchquad_sym.rules.groups import ANY, includes
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_NPTS, check_choice, check_degree, whole
 from torchquad_sym.rules.polynomials import nodal_degree, nodal_npts
-from torchquad_sym.rules.rule import Rule, group_of, nearest_orbits, relabel
+from torchquad_sym.rules.rule import Rule, group_of, nearest_orbits, relabel, without_pair
 from torchquad_sym.rules.spec import Spec, specify
 from torchquad_sym.rules.verification import check_rule
 from torchquad_sym.runs.executors import LocalWorkers
@@ -209,7 +209,8 @@ def _check_start(spec: Spec, start: Rule) -> Rule:
                 f"The start {lack}, so it has no orbits to move. Its symmetry is {group}."
             )
         group = spec.symmetry  # but for some digits
-    return relabel(start, symmetry=group, provenance={"method": "minimize", "start": "given"})
+    provenance = {"method": "minimize", "start": "given"}
+    return relabel(without_pair(start), symmetry=group, provenance=provenance)
 
 
 def _from_catalogue(spec: Spec) -> list[Rule]:

@@ -45,8 +45,14 @@ def polish(
     Nodes of `facets` stay on their facets, and the nodes of `pin` stay put. These default to
     what the rule says of itself. Orbits that a search was asked to put on the boundary stay there.
     A rule for a user's functions needs their `space`, and gains only its margin.
+    A rule with embedded weights is refused, since they would not fit the new points.
     """
     searchable_cell(check_rule(rule).shape)
+    if rule.exact_embedded_weights:
+        raise InputError(
+            "Polishing moves the points, and this rule's embedded weights would no longer fit "
+            "them. Polish the rule without them, or use `refine` for more digits."
+        )
     margin, orbits = check_margin(margin), rule.provenance.get("orbits")
     spec = rule.spec.asking(
         degree=degree, space=space, facets=facets, pin=pin, orbits=orbits, symmetry=symmetry

@@ -57,8 +57,8 @@ def read_archive(data: bytes, limit: int, request: Request) -> list[Rule]:
         raise InputError("The archive's 'document' is not one string of bytes.")
     text = decode(document.item())
     # Whoever edits the arrays and saves them again must not get the old rule back.
-    written = [make_sheet(rule).rows for rule in read_document(text, "paper")]
-    for name, expected in named_arrays([np.array(rows, dtype=float) for rows in written]).items():
+    written = [make_sheet(rule) for rule in read_document(text, "paper")]
+    for name, expected in named_arrays(written).items():
         found = arrays.get(name, np.zeros(0))
         if found.dtype.kind != "f" or not np.array_equal(found, expected):
             raise InputError(

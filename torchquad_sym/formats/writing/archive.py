@@ -12,12 +12,14 @@ from torchquad_sym.formats.writing.facets import written_facets
 from torchquad_sym.rules.cells import FULL
 
 
-def named_arrays(tables: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+def named_arrays(sheets: Sequence[Sheet]) -> dict[str, np.ndarray]:
     arrays = {}
-    for index, table in enumerate(tables):
-        suffix = f"_{index}" if len(tables) > 1 else ""
+    for index, sheet in enumerate(sheets):
+        table, suffix = np.array(sheet.rows, dtype=float), f"_{index}" if len(sheets) > 1 else ""
         arrays[f"points{suffix}"] = np.ascontiguousarray(table[:, :-1])
         arrays[f"weights{suffix}"] = np.ascontiguousarray(table[:, -1])
+        if embedded := sheet.embedded_weights:
+            arrays[f"embedded_weights{suffix}"] = np.array(embedded, dtype=float)
     return arrays
 
 
@@ -27,6 +29,8 @@ def _claims(sheet: Sheet) -> dict[str, np.ndarray]:
     arrays = {"space": np.array(rule.space)} if version_for(rule) > 1 else {}
     if rule.symmetry != FULL:
         arrays["symmetry"] = np.array(rule.symmetry)
+    if rule.embedded_degree is not None:
+        arrays["embedded_degree"] = np.array(rule.embedded_degree)
     if rule.pinned:
         arrays["pinned"] = np.array(rule.pinned)
     if len({len(facet.nodes) for facet in facets}) == 1:
@@ -38,7 +42,7 @@ def _claims(sheet: Sheet) -> dict[str, np.ndarray]:
 
 def write_archive(sheets: Sequence[Sheet]) -> bytes:
     """What `numpy.savez` would write, without the time of day."""
-    arrays = named_arrays([np.array(sheet.rows, dtype=float) for sheet in sheets])
+    arrays = named_arrays(sheets)
     for index, sheet in enumerate(sheets):
         suffix = f"_{index}" if len(sheets) > 1 else ""
         arrays |= {name + suffix: array for name, array in _claims(sheet).items()}

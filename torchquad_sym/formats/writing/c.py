@@ -58,22 +58,25 @@ def _definitions(named: Named, program: Program, exported: bool) -> list[str]:
 
 
 class _Function(NamedTuple):
-    """A lookup that sets two pointers, and returns a count."""
+    """A lookup that sets a pointer to each array, and returns a count."""
 
     name: str
     purpose: str
-    first_type: str  # of the first array; the second holds weights
+    first_type: str  # of the first array; the others hold weights
     first: str  # the name of its parameter
-    answers: list[str]  # for each rule of the lookup, its count and its two arrays
+    weights: list[str]  # and the names of the other parameters
+    answers: list[str]  # for each rule of the lookup, its count and its arrays
 
 
 def _functions(lookup: Lookup, real: _Real) -> list[_Function]:
+    pointers = "both" if len(lookup.weights) == 1 else "all three"
     purpose = (
         f"{lookup.summary} Returns the number of points; coordinate k of point i is "
-        "points[dim * i + k]. If there is no such rule, it returns 0 and sets both to NULL."
+        f"points[dim * i + k]. If there is no such rule, it returns 0 and sets {pointers} to NULL."
     )
-    answers = [f"{name}_npts, {name}_points[0], {name}_weights" for name, _ in lookup.rules]
-    functions = [_Function(lookup.name, purpose, real.name, "points", answers)]
+    parts = ["npts", "points[0]", *lookup.weights]
+    answers = [", ".join(f"{name}_{part}" for part in parts) for name, _ in lookup.rules]
+    functions = [_Function(lookup.name, purpose, real.name, "points", lookup.weights, answers)]
     if lookup.facets_name:
         purpose = (
             f"The facet rules of what {lookup.name} gives. Returns the number n of nodes on a "
@@ -84,7 +87,9 @@ def _functions(lookup: Lookup, real: _Real) -> list[_Function]:
             f"{name}_facet_weights[0]"
             for name, _ in lookup.rules
         ]
-        functions.append(_Function(lookup.facets_name, purpose, "int", "nodes", answers))
+        functions.append(
+            _Function(lookup.facets_name, purpose, "int", "nodes", ["weights"], answers)
+        )
     return functions
 
 
@@ -94,32 +99,29 @@ def _lookup(lookup: Lookup, function: _Function, type: str, tag: str | None) -> 
     Several headers can meet in one source file. So each defines its function under a name of its
     own, points the public name at it, and passes what it lacks on to the header before it.
     """
-    real, (name, purpose, first_type, first, answers) = _REALS[type].name, function
+    real, (name, purpose, first_type, first, weights, answers) = _REALS[type].name, function
+    arrays = {first: first_type} | dict.fromkeys(weights, real)
     own, earlier = f"{name}_{tag}", f"{name}_{type.replace('-', '_')}"
     start = f"int {name}(" if tag is None else f"static inline int {own}("
-    parameters = (
-        f"const char *shape, int degree, const {first_type} **{first}, const {real} **weights"
-    )
+    parameters = ", ".join(f"const {kind} **{array}" for array, kind in arrays.items())
     rules = [each.sheet.rule for each in lookup.rules]
-    lacking = [f"    *{first} = NULL;", "    *weights = NULL;", "    return 0;"]
-    passed_on = [f"#ifdef {earlier}", f"    return {earlier}(shape, degree, {first}, weights);"]
+    lacking = [*(f"    *{array} = NULL;" for array in arrays), "    return 0;"]
+    passed_on = [f"#ifdef {earlier}", f"    return {earlier}(shape, degree, {', '.join(arrays)});"]
     lines = [
         *comment("//", purpose),
         start,
-        f"    {parameters})",
+        f"    const char *shape, int degree, {parameters})",
         "{",
         "    static const struct {",
         "        const char *shape;",
         "        int degree, count;",
-        f"        const {first_type} *{first};",
-        f"        const {real} *weights;",
+        *(f"        const {kind} *{array};" for array, kind in arrays.items()),
         "    } rules[] = {",
         *(f'        {{"{r.shape}", {r.degree}, {answer}}},' for r, answer in zip(rules, answers)),
         "    };",
         "    for (size_t i = 0; i < sizeof rules / sizeof rules[0]; i++) {",
         "        if (degree <= rules[i].degree && strcmp(shape, rules[i].shape) == 0) {",
-        f"            *{first} = rules[i].{first};",
-        "            *weights = rules[i].weights;",
+        *(f"            *{array} = rules[i].{array};" for array in arrays),
         "            return rules[i].count;",
         "        }",
         "    }",

@@ -12,7 +12,14 @@ from torchquad_sym.rules.cells import FULL
 from torchquad_sym.rules.digits import noise
 from torchquad_sym.rules.groups import NONE
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DIGITS
-from torchquad_sym.rules.rule import Rule, exact_orbits, group_of, nearest_orbits, relabel
+from torchquad_sym.rules.rule import (
+    Rule,
+    exact_orbits,
+    group_of,
+    nearest_orbits,
+    relabel,
+    without_pair,
+)
 from torchquad_sym.rules.spaces import TOTAL, SpaceKind
 
 SURE_DIGITS = 12  # of a rule that was computed in doubles; the rest can be the solver's noise
@@ -58,22 +65,28 @@ def _with_true_group(rule: Rule, lenient: bool) -> tuple[Rule, list[str]]:
 def with_true_claims(
     rule: Rule, lenient: bool = False, in_full: bool = False
 ) -> tuple[Rule, list[str]]:
-    """The same numbers, with the degree, space, group and facet rules that they really have.
+    """The same numbers, with the degree, space, group, facets and pair that they really have.
 
     They are measured in float64, which is quick, unless `in_full`. `lenient` keeps a claim that
     only wrong digits spoil. That suits the formats that we read back, where `verify` needs the
     claim to find the typo, and `refine` to mend it.
     """
+    from torchquad_sym.rules.embedded import check_embedded
     from torchquad_sym.rules.exactness import measure
     from torchquad_sym.rules.facets import check_facet_rules
 
     rule, remarks = _with_true_group(rule, lenient)
-    if rule.degree is None or rule.spec.space.weighted:  # only its `Space` could check that
-        return rule, remarks
-    claimed, spec = rule.degree, rule.spec
     judged = (
         rule if in_full or rule.digits <= DOUBLE_DIGITS else relabel(rule, digits=DOUBLE_DIGITS)
     )
+    if rule.exact_embedded_weights:
+        faults = check_embedded(judged, rule.spec, True, lenient or rule.symmetry == FULL)[1]
+        if faults := [f for f in faults if not (lenient and f.startswith("mistyped"))]:
+            rule = without_pair(rule)
+            remarks.append(f"The rule is written without its embedded weights ({faults[0]}).")
+    if rule.degree is None or rule.spec.space.weighted:  # only its `Space` could check that
+        return rule, remarks
+    claimed, spec = rule.degree, rule.spec
 
     def reached(on: SpaceKind) -> int:
         found = measure(judged, claimed, on)

@@ -70,6 +70,8 @@ class Named(NamedTuple):
             Array("points", [row[:-1] for row in sheet.rows]),
             Array("weights", [row[-1] for row in sheet.rows]),
         ]
+        if embedded := sheet.embedded_weights:
+            arrays.append(Array("embedded", embedded))
         if facets:
             counts = {len(facet.nodes) for facet in facets}
             if len(counts) > 1 or 0 in counts:
@@ -98,6 +100,11 @@ class Named(NamedTuple):
         ]
         if rule.symmetry != FULL:
             lines.append(f"Symmetry {rule.symmetry}. {NOT_FULL}")
+        if rule.embedded_degree is not None:
+            lines.append(
+                f"The array {self.name}_embedded has the weights of a second rule, of degree "
+                f"{rule.embedded_degree}, with 0 at the points that it does not use."
+            )
         if facets := written_facets(sheet):
             degree = "" if rule.facet_degree is None else f", of degree {rule.facet_degree}"
             lines.append(f"Facet rules on {rule.facet_family} nodes{degree}.")
@@ -110,8 +117,10 @@ class Named(NamedTuple):
         return lines
 
 
-def job_name(spec: Spec) -> str:
+def job_name(spec: Spec, embedded: bool = False) -> str:
     """The word in a name that keeps a rule from being taken for another job's."""
+    if embedded:
+        return f"{job_name(spec)}_pair".removeprefix("_")
     if spec.facets and not spec.space.is_users:
         return spec.facets
     words = [] if spec.space.is_total else [spec.space.name]
@@ -119,7 +128,8 @@ def job_name(spec: Spec) -> str:
 
 
 def _job(rule: Rule) -> str:
-    return job_name(rule.spec if rule.exact_facet_weights else replace(rule.spec, facets=None))
+    spec = rule.spec if rule.exact_facet_weights else replace(rule.spec, facets=None)
+    return job_name(spec, rule.embedded_degree is not None)
 
 
 def _ending(job: str, convention: str) -> str:
@@ -150,6 +160,12 @@ class Lookup(NamedTuple):
     @property
     def name(self) -> str:
         return f"quadrature_lookup{_ending(self.job, self.convention)}"
+
+    @property
+    def weights(self) -> list[str]:
+        """The suffixes of the arrays that it gives after the points."""
+        paired = all(each.sheet.rule.exact_embedded_weights for each in self.rules)
+        return ["weights", "embedded"] if paired else ["weights"]
 
     @property
     def facets_name(self) -> str | None:

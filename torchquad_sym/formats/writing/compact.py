@@ -17,7 +17,8 @@ def write_compact(sheet: Sheet) -> str:
     if version_for(rule) > 1:
         raise InputError(
             "The compact format is polyquad's. It has no line, no space but total degree, no "
-            "symmetry but the full one, no facet rules and no pinned points. Choose another format."
+            "symmetry but the full one, no facet rules, no embedded weights and no pinned points. "
+            "Choose another format."
         )
     if rule.orbits is None or rule.decomposition is None:
         raise InputError("The compact format holds symmetric rules only, and this one is not.")

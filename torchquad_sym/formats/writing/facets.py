@@ -1,14 +1,13 @@
 """The rules on a cell's facets, numbered and scaled as a convention has them."""
 
-from decimal import Context, Decimal
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 
-from torchquad_sym.formats.conventions import Sheet
+from torchquad_sym.formats.conventions import Sheet, weights_on_paper
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.conventions import Frame, get_frame
-from torchquad_sym.rules.limits import MAX_DIGITS
 from torchquad_sym.rules.rule import facet_nodes
 
 _FACET_SHAPES = {"tri": "line", "quad": "line", "tet": "tri", "hex": "quad"}
@@ -19,7 +18,6 @@ _ORDERS: dict[str, dict[str, tuple[int, ...]]] = {
     "dealii": _SIMPLICES | {"quad": (1, 2, 0, 3), "hex": (2, 3, 1, 4, 0, 5)},
     "gmsh": _SIMPLICES | {"quad": (0, 2, 3, 1)},
 }
-_EXACT = Context(prec=2 * MAX_DIGITS)
 
 
 class WrittenFacet(NamedTuple):
@@ -53,9 +51,7 @@ def facet_column(sheet: Sheet) -> list[Decimal] | None:
     rule = sheet.rule
     if rule.exact_facet_weights is None:
         return None
-    shrinkage = facet_shrinkage(sheet.cell, sheet.convention)
-    context = Context(prec=sheet.digits) if sheet.digits < rule.digits else _EXACT
-    return [context.divide(weight, shrinkage) for weight in rule.exact_facet_weights]
+    return sheet.column(rule.exact_facet_weights, facet_shrinkage(sheet.cell, sheet.convention))
 
 
 def written_facets(sheet: Sheet) -> list[WrittenFacet]:
@@ -75,4 +71,4 @@ def written_facets(sheet: Sheet) -> list[WrittenFacet]:
 
 def facet_weights_on_paper(cell: Cell, convention: str, column: list[Decimal]) -> list[Decimal]:
     """The inverse of `facet_column`."""
-    return [_EXACT.multiply(weight, facet_shrinkage(cell, convention)) for weight in column]
+    return weights_on_paper(column, facet_shrinkage(cell, convention))

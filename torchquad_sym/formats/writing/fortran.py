@@ -87,15 +87,20 @@ def _values(name: str, array: Array) -> Iterator[str]:
 
 def _subroutine(lookup: Lookup, standard: _Standard, facets: bool) -> list[str]:
     if facets:
-        name, first, prefix = lookup.facets_name, "nodes", "facet_"
+        name, outputs, prefix = lookup.facets_name, ["nodes", "weights"], "facet_"
         purpose = f"The facet rules of what {lookup.name} gives, a column for each facet."
         results = [("integer", "nodes(:, :)"), ("real(wp)", "weights(:, :)")]
     else:
-        name, first, prefix, purpose = lookup.name, "points", "", lookup.summary
-        results = [("real(wp)", "points(:, :), weights(:)")]
+        name, outputs, prefix, purpose = (
+            lookup.name,
+            ["points", *lookup.weights],
+            "",
+            lookup.summary,
+        )
+        results = [("real(wp)", ", ".join(["points(:, :)", *(f"{x}(:)" for x in lookup.weights)]))]
     lines = [
         *comment("  !", purpose, "If there is none, `found` is false; without `found` it stops."),
-        f"  subroutine {name}(shape, degree, {first}, weights, found)",
+        f"  subroutine {name}(shape, degree, {', '.join(outputs)}, found)",
         "    character(*), intent(in) :: shape",
         "    integer, intent(in) :: degree",
         *(f"    {kind}, {standard.result} :: {arrays}" for kind, arrays in results),
@@ -105,11 +110,11 @@ def _subroutine(lookup: Lookup, standard: _Standard, facets: bool) -> list[str]:
     for number, (stem, sheet) in enumerate(lookup.rules):
         condition = f"shape == '{sheet.rule.shape}' .and. degree <= {sheet.rule.degree}"
         lines.append(f"    {'else if' if number else 'if'} ({condition}) then")
-        lines += (f"      {x} {standard.assign} {stem}_{prefix}{x}" for x in (first, "weights"))
+        lines += (f"      {x} {standard.assign} {stem}_{prefix}{x}" for x in outputs)
     return [
         *lines,
         "    else if (present(found)) then",
-        *([f"      nullify({first}, weights)"] if standard is _F95 else []),
+        *([f"      nullify({', '.join(outputs)})"] if standard is _F95 else []),
         "      found = .false.",
         "    else",
         f"      {standard.stop} '{name}: no rule of this shape and degree'",

@@ -213,6 +213,8 @@ class Writer:
             remarks += more
         if self.format == "pyfr" and rule.exact_facet_weights:
             remarks.append("A PyFR file has no place for the facet weights, so they are left out.")
+        if self.format == "pyfr" and rule.exact_embedded_weights:
+            raise InputError("A PyFR file cannot hold embedded weights. Choose another format.")
         if self.format == "pyfr" and rule.symmetry != FULL and not self.to_folder:
             raise InputError(
                 f"A PyFR file cannot say that this rule has only the symmetry {rule.symmetry}. "

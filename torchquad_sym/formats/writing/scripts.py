@@ -16,20 +16,21 @@ from torchquad_sym.formats.writing.code import (
 _JULIA_TYPES = {"float": "Float32", "double": "Float64"}  # longer ones are BigFloat
 
 
-def _functions(program: Program) -> Iterator[tuple[Lookup, str, str, list[str]]]:
-    """Each function's lookup, name, purpose, and the items of its table of rules."""
+def _functions(program: Program) -> Iterator[tuple[Lookup, str, str, str, list[str]]]:
+    """Each function's lookup, name, purpose, arrays of weights, and its table of rules."""
     for lookup in program.lookups:
-        functions = [(lookup.name, f"{lookup.summary} Returns points and weights.", "points", "")]
+        purpose = f"{lookup.summary} Returns points and {', then '.join(lookup.weights)}."
+        functions = [(lookup.name, purpose, ["points", *lookup.weights])]
         if lookup.facets_name:
             purpose = f"Each facet's nodes and weights in the rule that {lookup.name} gives."
-            functions.append((lookup.facets_name, purpose, "nodes", "facet_"))
-        for name, purpose, first, prefix in functions:
+            functions.append((lookup.facets_name, purpose, ["facet_nodes", "facet_weights"]))
+        for name, purpose, suffixes in functions:
             items = [
                 f'        ("{sheet.rule.shape}", {sheet.rule.degree}, '
-                f"{stem}_{prefix}{first}, {stem}_{prefix}weights),"
+                f"{', '.join(f'{stem}_{suffix}' for suffix in suffixes)}),"
                 for stem, sheet in lookup.rules
             ]
-            yield lookup, name, purpose, items
+            yield lookup, name, purpose, ", ".join(lookup.weights), items
 
 
 def write_python(program: Program) -> str:
@@ -45,17 +46,17 @@ def write_python(program: Program) -> str:
                     f"    ({text}{',' * (len(row) == 1)})," if array.is_table else f"    {text},"
                 )
             lines.append(")")
-    for lookup, name, purpose, items in _functions(program):
+    for lookup, name, purpose, weights, items in _functions(program):
         lines += [
             "",
             "",
             *comment("#", purpose),
             f"def {name}(shape, degree):",
-            "    for cell, reached, first, weights in (",
+            f"    for cell, reached, first, {weights} in (",
             *items,
             "    ):",
             "        if cell == shape and degree <= reached:",
-            "            return first, weights",
+            f"            return first, {weights}",
             "    raise ValueError(",
             '        f"There is no rule of degree {degree} on {shape!r}. "',
             f'        "This file has {lookup.extent}."',
@@ -88,7 +89,7 @@ def write_julia(program: Program) -> str:
                 words = [str(x) if indices else _julia_number(x, program.type) for x in row]
                 lines.append(f"    {listed(words)},")
             lines.append(end)
-    for lookup, name, purpose, items in _functions(program):
+    for lookup, name, purpose, weights, items in _functions(program):
         lines += [
             "",
             *comment("#", f"{purpose} The shape is a string or a symbol."),
@@ -96,9 +97,9 @@ def write_julia(program: Program) -> str:
             "    rules = [",
             *items,
             "    ]",
-            "    for (cell, reached, array, weights) in rules",
+            f"    for (cell, reached, array, {weights}) in rules",
             "        if cell == string(shape) && degree <= reached",
-            "            return array, weights",
+            f"            return array, {weights}",
             "        end",
             "    end",
             '    throw(ArgumentError("There is no rule of degree $degree on $shape. " *',

@@ -12,7 +12,7 @@ from torchquad_sym.rules.rule import Rule
 
 
 def header(sheet: Sheet) -> str:
-    """With the key `facets`, each row ends in a facet weight. `pinned` counts rows from 0."""
+    """With `facets` or `embedded`, each row ends in a second weight. `pinned` counts from 0."""
     rule = sheet.rule
     fields = {
         "version": version_for(rule),
@@ -24,6 +24,7 @@ def header(sheet: Sheet) -> str:
         "space": rule.space if version_for(rule) > 1 else None,
         "symmetry": rule.spec.extras.get("symmetry"),
         "facets": rule.facet_family if rule.exact_facet_weights else None,
+        "embedded": rule.embedded_degree,
         "pinned": ",".join(map(str, rule.pinned)) or None,
     }
     return f"# {FORMAT} {' '.join(f'{k}={v}' for k, v in fields.items() if v is not None)}\n"
@@ -31,11 +32,13 @@ def header(sheet: Sheet) -> str:
 
 def _column_names(sheet: Sheet) -> list[str]:
     last = ["facet_weight"] if sheet.rule.exact_facet_weights else []
+    if sheet.rule.exact_embedded_weights:
+        last = ["embedded_weight"]
     return [*"xyz"[: sheet.cell.dim], "weight", *last]
 
 
 def _full_rows(sheet: Sheet) -> Sequence[Row]:
-    column = facet_column(sheet)
+    column = sheet.embedded_weights or facet_column(sheet)
     return sheet.rows if column is None else [(*row, x) for row, x in zip(sheet.rows, column)]
 
 
@@ -64,16 +67,19 @@ def write_csv(sheet: Sheet) -> str:
 def write_plain_csv(sheets: Sequence[Sheet]) -> str:
     """A row of names, and then data alone. Several rules get columns that tell them apart."""
     used = {name for sheet in sheets for name in _column_names(sheet)}
-    names = [name for name in ("x", "y", "z", "weight", "facet_weight") if name in used]
+    names = [name for name in (*"xyz", "weight", "facet_weight", "embedded_weight") if name in used]
     labels = ["rule", "shape", "degree", "space"] if len(sheets) > 1 else []
     if any(sheet.rule.symmetry != FULL for sheet in sheets):
         labels.append("symmetry")
+    if len(sheets) > 1 and "embedded_weight" in used:
+        labels.append("embedded_degree")
     text = io.StringIO()
     table = csv.DictWriter(text, labels + names, extrasaction="ignore", lineterminator="\n")
     table.writeheader()
     for number, sheet in enumerate(sheets, 1):
         rule, columns = sheet.rule, _column_names(sheet)
         label = {"rule": number, "shape": rule.shape, **rule.spec.keywords}
+        label["embedded_degree"] = rule.embedded_degree
         table.writerows(label | dict(zip(columns, map(spell, row))) for row in _full_rows(sheet))
     return text.getvalue()
 
