@@ -75,7 +75,9 @@ def entries(
         folder = data / Entry(shape, 0, 0, family).folder
         names = [file.name for file in folder.iterdir()] if folder.is_dir() else []
         stems = [name.removesuffix(".txt").split("-", 2) for name in names if name.endswith(".txt")]
-        found += [Entry(shape, int(q), int(npts), family, *group) for q, npts, *group in stems]
+        found += [
+            Entry(shape, int(q), int(n), family, "".join(group) or FULL) for q, n, *group in stems
+        ]
     found = [entry for entry in found if includes(shape, entry.symmetry, symmetry)]
     # A degree and a count name the fully symmetric rule if there is one.
     return sorted(found, key=lambda entry: (entry[:3], entry.symmetry != FULL, entry))

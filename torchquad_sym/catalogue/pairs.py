@@ -34,7 +34,7 @@ def embedded_rule(
         shares = sizes * [float(orbit.weight) for orbit in orbits]
         mean_rows = np.cumsum(sizes) - (sizes + 1) / 2
         vertex = _cheapest_vertex(shares, changes * sizes[:, None], mean_rows / sizes.sum())
-        used = np.flatnonzero(vertex > ZERO * shares)
+        used = np.flatnonzero(vertex > ZERO * shares).tolist()
         weights = np.full(len(orbits), Decimal(0))
         weights[used] = Moments(cell, lower, [orbits[i] for i in used]).solve(lower, digits)
     return lower, weights
@@ -55,8 +55,8 @@ def _null_rules(cell: Cell, degree: int, orbits: Sequence[Orbit]) -> tuple[int, 
     raise ConvergenceError("The rule has no pair, since its points do not settle its own weights.")
 
 
-def _cheapest_vertex(start: np.ndarray, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The x = start + edges @ y ≥ 0 with the least costs @ x, by the simplex method."""
+def _cheapest_vertex(point: np.ndarray, edges: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The x = point + edges @ y ≥ 0 with the least costs @ x, by the simplex method."""
 
     def follow(column: int) -> None:
         """Go along an edge until an entry is zero. Then only that column can raise the entry."""
@@ -69,12 +69,13 @@ def _cheapest_vertex(start: np.ndarray, edges: np.ndarray, costs: np.ndarray) ->
         edges = edges - np.outer(back, edges[emptied])
         edges[:, column] = back
 
-    point = start
     for column in range(edges.shape[1]):
         follow(column)
-    for _ in range(100 * len(start)):  # far more steps than it takes, unless it goes in circles
+    for _ in range(100 * len(point)):  # far more steps than it takes, unless it goes in circles
         slopes = costs @ edges / np.abs(edges).sum(0)
         if slopes.min() > ZERO:
             return point
+        if slopes.min() > -ZERO:
+            break
         follow(int(slopes.argmin()))
     raise ConvergenceError("The rule has two equally good pairs, and rounding would choose.")

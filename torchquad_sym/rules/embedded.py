@@ -1,5 +1,7 @@
 """The check of a rule's embedded weights, which make a second rule on some of its points."""
 
+from typing import Any
+
 import numpy as np
 
 from torchquad_sym.rules.digits import precision
@@ -18,7 +20,7 @@ def check_embedded(
     points, used = table[:, :-1], np.flatnonzero(weights)
     if not len(used):
         return -1, ["no embedded rule: all of its weights are zero"]
-    details = rule.spec.keywords | {"digits": rule.digits}
+    details: dict[str, Any] = rule.spec.keywords | {"digits": rule.digits}
     space, claimed, faults = spec.space.polynomials, rule.embedded_degree or 0, []
     found = measure(Rule(rule.shape, points[used], weights[used], **details), claimed, space)
     if found.reached < claimed <= found.apparent:

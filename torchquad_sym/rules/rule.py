@@ -129,9 +129,7 @@ class Rule(Claimant):
             if facets is not None or self.spec.space.is_users:
                 raise InputError("Embedded weights do not go with facets or a user's functions.")
             self.exact_embedded_weights = tuple(map(as_decimal, embedded_weights))
-            self.embedded_degree = whole(
-                "embedded degree", embedded_degree, 0, MAX_DEGREE[cell.dim]
-            )
+            self.embedded_degree = check_degree(cell, embedded_degree)
         if not isinstance(pinned, Iterable):
             raise InputError(f"`pinned` must be a list of rows, not {pinned!r}.")
         self.pinned = tuple(sorted({whole("pinned row", i, 0, self.npts - 1) for i in pinned}))

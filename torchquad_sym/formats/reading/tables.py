@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import Context, Decimal
 from fractions import Fraction
 from typing import Any
@@ -20,8 +21,9 @@ from torchquad_sym.formats.reading.request import Block, Request
 from torchquad_sym.formats.writing.facets import facet_weights_on_paper
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.digits import precision, round_row
+from torchquad_sym.rules.exactness import apparent_degree
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_ROWS, check_digits, whole
-from torchquad_sym.rules.rule import Rule, Source, details_of, from_rows
+from torchquad_sym.rules.rule import Rule, Source, details_of, from_rows, relabel
 
 NEAR_ONE = 0.05  # weights within this share of 1 are taken to be meant to sum to 1
 MAX_NOTES = 8
@@ -43,6 +45,7 @@ class Reading:
         self.request = request
         self.evidence: Evidence = identify(tables, request, plain)
         self.details: dict[str, Any] = {}  # that a header declares
+        self.embedded: list[Row] = []  # a column of embedded weights, as it is written
 
     def rule(self) -> Rule:
         layout, request = self.evidence.layout, self.request
@@ -69,7 +72,19 @@ class Reading:
         notes = _notes(self.evidence) + ["weights scaled from a sum of 1"] * ("weights" in inferred)
         source = Source(chart.name, tuple(notes), _quotes(layout))
         details = {"degree": block.integer("degree"), "provenance": inferred} | self.details
-        return from_rows(layout.cell, rows, digits=digits, source=source, **details)
+        rule = from_rows(layout.cell, rows, digits=digits, source=source, **details)
+        return self._with_pair(rule) if self.embedded else rule
+
+    def _with_pair(self, rule: Rule) -> Rule:
+        """A plain CSV file does not state the embedded degree, so there it is measured."""
+        layout = self.evidence.layout
+        factor = layout.cell.volume / (1 if self._sums_to_one() else layout.chart.volume)
+        with precision(rule.digits):
+            weights = [weight for (weight,) in _scaled(self.embedded, factor, rule.digits)]
+        if (degree := layout.table.block.integer("embedded")) is None:
+            second = Rule(rule.shape, [row[:-1] for row in rule.rows], weights, digits=rule.digits)
+            degree = max(apparent_degree(second), 0)
+        return relabel(rule, embedded_weights=weights, embedded_degree=degree)
 
     def _sums_to_one(self) -> bool:
         """Whether weights were meant as shares of the volume. What the user says is obeyed."""
@@ -85,6 +100,12 @@ def read_rows(block: Block, request: Request) -> Reading:
     """The reading of a tidy block. What its header declares counts before `request.cell`."""
     declared = block.declared
     details: dict[str, Any] = {}
+    embedded = []
+    if "embedded" in declared or ("embedded_weight" in block.names and "version" not in declared):
+        if len(block.rows[0]) < 3:
+            raise InputError("Embedded weights need one rule's rows of points and two weights.")
+        embedded = [row[-1:] for row in block.rows]
+        block = replace(block, rows=[row[:-1] for row in block.rows])
     if "version" in declared:
         request = request._replace(weight_column=None)
     if "shape" in declared:
@@ -97,7 +118,7 @@ def read_rows(block: Block, request: Request) -> Reading:
         raise InputError(f"The vertices are a {request.vertices.cell.name}'s, but the rule is not.")
     plain = "shape" in declared and "convention" in declared
     reading = Reading([Table(block)] if plain else arrangements(block), request, plain)
-    reading.details = details
+    reading.details, reading.embedded = details, embedded
     return reading
 
 
@@ -158,13 +179,16 @@ def normalised(rule: Rule) -> Rule:
         excess = simple if abs(simple / excess - 1) <= rounding else excess
         if excess == 1:
             return rule
-        rows = _scaled(rule.rows, 1 / excess, rule.digits)
+        rows, details = _scaled(rule.rows, 1 / excess, rule.digits), details_of(rule)
+        if embedded := rule.exact_embedded_weights:
+            column = _scaled([(weight,) for weight in embedded], 1 / excess, rule.digits)
+            details["embedded_weights"] = [weight for (weight,) in column]
     factor = str(excess) if excess == simple else f"{float(excess):.15g}"
     source = rule.source or Source("paper")
     source = source._replace(
         notes=(*source.notes, f"weights divided by {factor} to normalise them")
     )
-    return from_rows(cell, rows, **details_of(rule) | {"source": source})
+    return from_rows(cell, rows, **details | {"source": source})
 
 
 def _digits_before_conversion(rows: Sequence[Row], digits: int) -> int:

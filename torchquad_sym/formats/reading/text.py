@@ -131,7 +131,7 @@ def _select(cells: list[str], names: list[str]) -> list[str]:
     """The cells for `x y [z] weight`, where a header row names them and the rest are remarks."""
     weights = [name for name in names if name in _WEIGHT_NAMES]
     axes = tuple(name for name in _AXIS_NAMES if name in names)
-    wanted = [*axes, *weights, *{"facet_weight"}.intersection(names)]
+    wanted = [*axes, *weights, *{"facet_weight", "embedded_weight"}.intersection(names)]
     if len(weights) != 1 or axes != _AXIS_NAMES[: len(axes) or 1] or len(cells) > len(names):
         return cells
     places = [names.index(name) for name in wanted]
