@@ -99,7 +99,9 @@ def test_a_pair_keeps_a_smaller_group(tmp_path):
     report = verify(rule)
     assert report and (report.symmetry, report.embedded_degree) == ("rotations", 2)
     assert verify(refine(rule, 60)).embedded_degree == 2
-    assert "quadrature_lookup_asym_pair" in tqs.dumps([rule, rule], "python")
+    names = {}
+    exec(tqs.dumps([rule, get("tri", 5, embedded=True)], "python"), names)
+    assert [len(names["quadrature_lookup_asym_pair"]("tri", q)[2]) for q in (5, 6)] == [7, 12]
 
 
 def test_getting_a_pair_imports_neither_torch_nor_scipy():

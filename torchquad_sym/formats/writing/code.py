@@ -230,8 +230,8 @@ def make_lookups(rules: Sequence[Named], job: str | None) -> list[Lookup]:
         if own == ELEMENT.name and (total := groups.get(("", convention))):
             # On a simplex, total degree is the element's space.
             members += [each for each in total if each.sheet.cell.is_simplex]
-        if own == ASYMMETRIC:  # any group will do, and so will the full one
-            members += groups.get(("", convention), [])
+        if own.startswith(ASYMMETRIC):  # any group will do, and so will the full one
+            members += groups.get((own.removeprefix(ASYMMETRIC).lstrip("_"), convention), [])
     lookups = [Lookup(*key, _steps(members)) for key, members in groups.items()]
     return [lookup for lookup in lookups if lookup.rules]
 
