@@ -23,6 +23,7 @@ from torchquad_sym.solver.chart import get_chart
 from torchquad_sym.solver.conversion import Solution, representatives
 
 ARCHIVE = 6  # stalled islands that are kept, besides one for each that a worker can run
+REGROWN = "regrown"
 WAITING = 8  # batches of the widest worker; more islands wait only after workers have left
 
 
@@ -76,7 +77,7 @@ class Scheduler:
         self.results = Results()
         self._widest = 1  # the most islands that any worker has run at once
         self._places = min(workload(problem).cpu_width, tuning.ISLAND_PLACES)
-        self._adopted = inf
+        self._adopted, self._draws = inf, 0
         self._chart = get_chart(problem.cell, CPU, problem.allow_boundary, types=problem.types)
 
     @property
@@ -97,8 +98,12 @@ class Scheduler:
         share = tuning.ARCHIVE_SHARE if len(self.archive) >= tuning.ARCHIVE_ONSET else 0
         odds = share / (1 - share)
         for island, spent in reversed(list(zip(islands, before + [0] * len(islands)))):
-            self.credit += int((island.spent - spent) * (-1 if island.woken else odds))
-            (self.archive if island.stalled else self.waiting).append(island)
+            regrown = island.start == REGROWN
+            self.credit += int((island.spent - spent) * (-1 if island.woken or regrown else odds))
+            if not island.stalled:
+                self.waiting.append(island)
+            elif not regrown or island.woken or island.best < self._size(island.base):
+                self.archive.append(island)
             if island.stalled and not island.woken:
                 self.results.ends.setdefault(island.start, []).append(island.best)
             if island.origin != "split" or island.best < self._adopted:
@@ -107,12 +112,16 @@ class Scheduler:
         self.archive.sort(key=lambda island: island.best)
         del self.archive[ARCHIVE + self._widest :]
 
+    def _size(self, solution: Solution | None) -> float:
+        return inf if solution is None else self.problem.types.sizes[solution.kinds].sum()
+
     def recall(self, batch: int) -> None:
         """Have the islands of a batch that was lost wait again, as they were."""
         self.waiting += self.lent.pop(batch)
 
     def _next(self, best: Rule | None) -> Island:
-        rng = np.random.default_rng([self.seed, self.opened, abs(self.credit)])
+        self._draws += 1
+        rng = np.random.default_rng([self.seed, self.opened, abs(self.credit), self._draws])
         fewest = min(island.best for island in [Island(), *self.archive, *self.active])
         if best and best.npts < min(fewest, self._adopted) and not _is_fallback(best):
             self._adopted, self.opened = best.npts, self.opened + 1
@@ -122,8 +131,23 @@ class Scheduler:
         if not self.archive or self.credit <= 0:
             return self._new(rng)
         prospects = np.array([self._prospect(island) for island in self.archive])
-        island = self.archive.pop(int((prospects + rng.gumbel(size=len(prospects))).argmax()))
+        place = int((prospects + rng.gumbel(size=len(prospects))).argmax())
+        if rng.random() < tuning.REGROWN_SHARE:
+            return self._regrown(place, rng)
+        island = self.archive.pop(place)
         return replace(island, woken=island.spent, stalled=False)
+
+    def _regrown(self, place: int, rng: np.random.Generator) -> Island:
+        """An island that adds orbits to the best rule of an archived one, and descends again."""
+        parent, sizes = self.archive[place], self.problem.types.sizes
+        self.archive[place] = replace(parent, spent=parent.spent + tuning.patience(self._places))
+        pool = parent.pool
+        row = rng.choice(np.flatnonzero((pool.residual == 0) & (pool.npts(sizes) == parent.best)))
+        present = pool.kinds[row] >= 0
+        state = pool.state[row][:, present].astype(float)
+        state[0] = np.exp(state[0])
+        base, thrift = Solution(pool.kinds[row][present], state), rng.uniform(*tuning.THRIFT_RANGE)
+        return Island(parent.origin, base, thrift=thrift, start=REGROWN)
 
     def _prospect(self, island: Island) -> float:
         """The log-odds of leaving the archive: high for few points, falling as it stays idle."""

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 
 from torchquad_sym.search import tuning
-from torchquad_sym.search.candidates import Candidates
 from torchquad_sym.search.draws import Draws
-from torchquad_sym.search.finishing import FINISHED, finish, polish_all
+from torchquad_sym.search.finishing import CPU, FINISHED, finish, polish_all
 from torchquad_sym.search.island import Island
-from torchquad_sym.search.population import Population, Scatter, solve_in_float64
+from torchquad_sym.search.population import Population, Scatter
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.search.ranking import Ranked
 from torchquad_sym.search.tally import Tallies, tally_starts
 from torchquad_sym.search.workload import workload
 from torchquad_sym.solver.conversion import Solution
+from torchquad_sym.solver.lm import LevenbergMarquardt
 from torchquad_sym.solver.residuals import LogWeights, LstsqWeights, Moments
 
 MOST_FINISHED = 8  # rules a batch: verifying one costs as much as solving a hundred
@@ -184,8 +184,10 @@ def _in_float64(
     problem: Problem, moments: Moments, kinds: np.ndarray, state: torch.Tensor
 ) -> Solution:
     """A scouted rule solved on in its own form: least squares could turn its weights negative."""
-    scouted = Candidates(torch.from_numpy(kinds)[None], state[None])
-    loop = solve_in_float64(problem, moments, scouted, max(FINISHED, problem.noise))
+    precise = problem.moments(type(moments), CPU, torch.float64)
+    orbits = precise.orbits(torch.from_numpy(kinds)[None])
+    loop = LevenbergMarquardt(precise, orbits, state[:, None], tuning.CONFIRMING_DAMPING)
+    loop.converge(max(FINISHED, problem.noise), tuning.CONFIRMING_STEPS, tuning.CONFIRMING_PATIENCE)
     state = loop.state[:, 0]
     state[0] = moments.shares(state)
     return Solution(kinds, state.numpy())

@@ -56,7 +56,6 @@ class Look(NamedTuple):
     pool_width: int  # the most orbits of a candidate that a pool may keep
     starts: int  # vacant places on islands without a rule
     mutants: int  # vacant places on the others
-    claims: int  # islands where a smaller rule has to be confirmed
     sliding: int  # members that go on shedding
     roomy: int  # whether any rule has enough unknowns to spare for that
     empty: int  # islands without a rule
@@ -69,7 +68,6 @@ class _Verdict(NamedTuple):
 
     order: Tensor  # of the members: those that go on, then the finished ones by island
     residual: Tensor  # 0 for a rule
-    claimants: Tensor  # (islands,): the member whose rule has to be confirmed, or -1
     vacancies: Tensor  # (2, islands): for starts, and for mutants
     stalled: Tensor  # (islands,)
     look: Look
@@ -78,17 +76,6 @@ class _Verdict(NamedTuple):
 @lru_cache(maxsize=40)
 def get_moves(problem: Problem, device: torch.device, dtype: torch.dtype) -> Moves:
     return Moves(problem.moments(LogWeights, device, dtype), problem.conditions)
-
-
-def solve_in_float64(
-    problem: Problem, moments: Moments, scouted: Candidates, tolerance: float
-) -> lm.LevenbergMarquardt:
-    """Go on with candidates that seem exact, with the weights in the form that `moments` has."""
-    precise = problem.moments(type(moments), scouted.kinds.device, torch.float64)
-    orbits, state = precise.orbits(scouted.kinds), scouted.state.double().transpose(0, 1)
-    loop = lm.LevenbergMarquardt(precise, orbits, state, tuning.CONFIRMING_DAMPING)
-    loop.converge(tolerance, tuning.CONFIRMING_STEPS, tuning.CONFIRMING_PATIENCE)
-    return loop
 
 
 class Population:
@@ -238,14 +225,6 @@ class Population:
         finished = solved | outdated | hopeless
         order = (finished * (island + 1)).argsort(stable=True)
 
-        # A rule with many unknowns to spare is never a false alarm, and soon overtaken.
-        spare = self._unknowns[members.kinds].sum(1) - self._equations
-        claims = exact & (npts == best[island]) & (npts < pools.best[island])
-        claims &= spare <= 2 + tuning.UNCONFIRMED * self._equations
-        numbers = torch.arange(len(island), device=island.device).masked_fill_(~claims, -1)
-        claimants = torch.full_like(best, -1, dtype=torch.long)
-        claimants.scatter_reduce_(0, island, numbers, "amax")
-
         vacancies = self._vacancies(best, island, finished)
         held = pools.held
         held_kinds, held_rules = held.candidates.kinds, held.residual == 0
@@ -258,7 +237,6 @@ class Population:
             ((members.kinds >= 0) & ~finished[:, None]).any(0).mul(places).max().clamp_min(1),
             torch.cat([orbits * worth_keeping, (held_kinds >= 0).sum(1)]).max().clamp_min(1),
             *vacancies.sum(1),
-            (claimants >= 0).sum(),
             (sliding & ~finished).sum(),
             (most_unknowns >= self._equations + tuning.SHED_SPARE) | (best < pools.best).any(),
             (best == torch.inf).sum(),
@@ -267,7 +245,7 @@ class Population:
         ]
         look = Look(*torch.stack(counters).tolist())
         residual = norm.clamp_min(self._solved).masked_fill_(exact, 0)
-        return _Verdict(order, residual, claimants, vacancies, stalled, look)
+        return _Verdict(order, residual, vacancies, stalled, look)
 
     def _stalled(self, best: Tensor) -> Tensor:
         """Which islands have gone too long without a gain. One that lags gets less time."""
@@ -300,33 +278,12 @@ class Population:
         verdict, look = self._verdict, self.look
         if not len(rows := verdict.order[look.going :]):
             return
-        residual = self._confirm(members) if look.claims else verdict.residual
         candidates = take(Candidates(members.kinds, members.solver.best), rows).packed()
-        residual, norm = residual[rows], members.solver.norm[rows]
+        residual, norm = verdict.residual[rows], members.solver.norm[rows]
         counts = count_types(candidates.kinds, self.moments)
         self._history.append(torch.cat([counts, torch.stack([norm, residual == 0], 1)], 1))
         new = Solved(candidates, residual, torch.zeros_like(residual))
         self.pools.admit(new, members.island[rows], min(len(rows), self.places), look.pool_width)
-
-    def _confirm(self, members: Members) -> Tensor:
-        """The members' residuals, once each island's claimant has been solved in float64.
-
-        Some starts stall just below what float32 can tell from zero. A claimant that does becomes
-        a near miss, and so does any other member that would take its place as the best.
-        """
-        verdict, residual = self._verdict, self._verdict.residual
-        if self.moments.dtype == torch.float64:
-            return residual
-        rows = verdict.claimants.topk(self.look.claims).values
-        kinds, state = take(Candidates(members.kinds, members.solver.best), rows)
-        tolerance = max(tuning.SOLVED[torch.float64], self.problem.noise)
-        loop = solve_in_float64(self.problem, self.moments, Candidates(kinds, state), tolerance)
-        failed = torch.zeros_like(verdict.claimants, dtype=torch.bool)
-        failed.scatter_(0, members.island[rows], ~(loop.norm <= tolerance))
-        smaller = self.pools.npts(members.kinds) < self.pools.best[members.island]
-        return residual.masked_fill(
-            failed[members.island] & smaller & (residual == 0), tuning.STALLED
-        )
 
     def _carry_on(self, members: Members, linear: Linearisation) -> None:
         """Take the round's last step, for the members that go on."""

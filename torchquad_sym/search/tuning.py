@@ -15,8 +15,6 @@ from torchquad_sym.rules.cells import Cell
 SOLVED = {torch.float32: 1e-4, torch.float64: 1e-9}  # finishing has the last word on a rule
 # In float64 a scouted rule starts close, and may be nearly singular: little damping, much patience.
 CONFIRMING_DAMPING, CONFIRMING_STEPS, CONFIRMING_PATIENCE = 3e-5, 30, 8
-UNCONFIRMED = 0.05  # a rule with more spare unknowns than this part of the equations needs none
-STALLED = 1e-2  # the residual that a rule is given when float64 does not confirm it
 MOST_STEPS = 120
 # A member's pace is the fall of its log residual in a step, averaged with this memory. It is given
 # up below LEAST_PACE, which is scaled by its residual over USUAL_RESIDUAL to the power PACE_SLOPE.
@@ -24,7 +22,7 @@ FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.25, 0.7, 0.03
 USUAL_RESIDUAL, PACE_SLOPE = 0.15, 0.45
 
 # Batches
-PERIODS = {100: 6, 250: 4, 10**9: 3}  # the steps of a round, for fewer than so many equations
+PERIODS = (100, 6), (250, 4), (10**9, 3)  # for fewer than so many equations, a round's steps
 # A core solves WIDTH_SCALE / (seconds of a member's step)^WIDTH_POWER members at once.
 WIDTH_SCALE, WIDTH_POWER, CPU_WIDTHS = 0.038, 0.75, (2, 160)
 GPU_WIDTH = 4096  # a guess, never timed; `bench` finds a better one
@@ -40,7 +38,7 @@ MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of wha
 EXCESS_RANGE, EXCESS_RAMP = (1.45, 1.7), 400  # unknowns an equation; one more every RAMP equations
 START_FAILURES = 8  # for each place of an island, double the unknowns of its starts
 START_PATIENCE = 3  # a start may be this much slower than a mutant
-GROWN_EXCESS = 0.5  # of the spare unknowns of a random start, for a rule that is grown
+GROWN_EXCESS = 0.2  # of the spare unknowns of a random start, for a rule that is grown
 THRIFT_RANGE = (1.5, 4.5)  # a type is favoured by its unknowns a point, to a power drawn from this
 GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
 # The next start is the one that promises the fewest points, give or take START_NOISE of them. One
@@ -104,8 +102,9 @@ PATIENCE = 9  # fruitless mutants for each of an island's places, before it stal
 PATIENCE_RANGE = (45, 150)
 LAG = 0.03  # an island with this part more points than the best has half the patience
 ARCHIVE_PATIENCE = 4  # times as many, for an island that was taken from the archive
-ARCHIVE_SHARE = 0.55  # of the effort, for islands that have stalled before
-ARCHIVE_ONSET = 4  # islands that stall before any is taken up again
+ARCHIVE_SHARE = 0.6  # of the effort, for islands that have stalled before
+REGROWN_SHARE = 0.6  # of those, which begin again from their best rule with orbits added
+ARCHIVE_ONSET = 2  # islands that stall before any is taken up again
 ARCHIVE_TEMPERATURE = 0.7  # in the points of one unknown, for taking one up again
 
 # Groups

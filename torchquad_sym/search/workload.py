@@ -45,7 +45,7 @@ class Workload(NamedTuple):
     @property
     def period(self) -> int:
         """The steps in a round."""
-        return next(steps for below, steps in tuning.PERIODS.items() if self.equations < below)
+        return next(steps for below, steps in tuning.PERIODS if self.equations < below)
 
     def step_seconds(self, members: int) -> float:
         """A batch that is wider than a core's takes as many steps, so it counts no more."""
