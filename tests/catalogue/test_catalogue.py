@@ -20,7 +20,7 @@ def test_every_rule_holds_in_float64(shape, facets, top):
         rule = lookup.read(entry, digits=17)
         report = tqs.verify(rule)
         assert report and not report.warnings and report.npts == entry.npts, entry
-        assert rule.provenance["start"] in ("random", "neighbour", "product")
+        assert rule.provenance["start"] in ("random", "neighbour", "product", "lattice", "split")
         assert facets or report.margin > 1e-9
 
 

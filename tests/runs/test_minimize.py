@@ -2,7 +2,6 @@ import pytest
 import torch
 
 import torchquad_sym as tqs
-from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs import worker
 from torchquad_sym.runs.plans import MinimizePlan
@@ -115,14 +114,14 @@ def test_a_sweep_serves_every_degree_and_resumes(tmp_path):
 def test_a_resumed_search_does_not_descend_from_the_rule_that_it_fell_back_on():
     fallback = tqs.minimize("hex", 19, walltime=1e-4)
     assert fallback.npts == 10**3
-    (island,) = Scheduler(Problem(specify("hex", 19)), 1, []).lend(0, fallback)
-    assert get_cell("hex").sizes[island.base.kinds].sum() == 11**3
+    (island,) = Scheduler(Problem(specify("hex", 19)), 1, [fallback]).lend(0, 1, fallback)
+    assert island.origin == "lattice"
 
 
 def test_an_island_whose_rules_all_fail_to_finish_begins_anew(monkeypatch):
     monkeypatch.setattr("torchquad_sym.search.batch.finish", lambda *_: [None])
-    plan = MinimizePlan(Problem(specify("quad", 5)), 1, 4, 9)
+    plan = MinimizePlan(Problem(specify("quad", 5)), 1, 1, 9)
     _, batch = plan.issue(60)
     outcome = work(batch, "cpu").outcome
-    assert batch.islands[0].origin == "product" and not outcome.rules
+    assert batch.islands[0].origin == "lattice" and not outcome.rules
     assert (outcome.islands[0].origin, outcome.islands[0].base) == ("random", None)

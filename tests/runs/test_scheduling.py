@@ -16,10 +16,11 @@ from torchquad_sym.runs.workforce import Workforce
 from torchquad_sym.search import tuning
 from torchquad_sym.search.batch import Outcome
 from torchquad_sym.search.design import pose
-from torchquad_sym.search.island import Island
+from torchquad_sym.search.island import Island, Pool
 from torchquad_sym.search.tally import Tallies
 
 WIDE = 40  # islands
+POOL = Pool(np.full((1, 60), 3), np.zeros((1, 4, 60)), np.zeros(1), np.zeros(1))
 
 
 class Finished(Exception):
@@ -62,7 +63,8 @@ class Cluster(Executor):
             replace(
                 island,
                 spent=island.spent + 50,
-                best=min(island.best, self.random.randrange(500, 600)),
+                pool=POOL,
+                best=8 * 60,
                 stalled=self.random.random() < 0.3,
             )
             for island in given + [Island()] * (capacity - len(given))

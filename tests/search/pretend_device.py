@@ -4,9 +4,12 @@ Registering it cannot be undone, so this file runs as a program and prints what 
 """
 
 import json
+import time
 from collections import Counter
 from contextlib import nullcontext
+from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -17,7 +20,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 import torchquad_sym as tqs
 from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs.plans import FindPlan, MinimizePlan
-from torchquad_sym.search import batch, draws, population
+from torchquad_sym.search import batch, draws, population, tuning
 from torchquad_sym.search.decomposition import to_search
 from torchquad_sym.search.design import pose
 from torchquad_sym.search.problem import Problem
@@ -112,14 +115,14 @@ class Measured(Exception):
     pass
 
 
-def cost_of_a_round(width, rounds=10):
-    """The most launches and waits in a round that makes mutants and confirms no rule."""
+def cost_of_a_round(width, rounds=5):
+    """The most launches and waits in a round that makes mutants."""
     costs, one_round = [], population.Population.round
 
     def measured(self):
         before, starting = counts.copy(), self.look.starts or not self.look.mutants
         members = one_round(self)
-        if not starting and not self.look.claims:
+        if not starting:
             costs.append(counts - before)
         if len(costs) == rounds:
             raise Measured
@@ -127,15 +130,40 @@ def cost_of_a_round(width, rounds=10):
 
     population.Population.round = measured
     try:
-        # No rule is small enough to claim anything, once the islands have the one of 15 points.
-        search(MinimizePlan(Problem(specify("tri", 7)), 1, width, None, [tqs.get("tri", 7)]))
+        search(MinimizePlan(Problem(specify("tri", 16)), 1, width, 1))
     except Measured:
-        return {kind: max(cost[kind] for cost in costs[-4:]) for kind in ("launches", "waits")}
+        # The first round with mutants uploads the table of moves.
+        return {kind: max(cost[kind] for cost in costs[1:]) for kind in ("launches", "waits")}
     finally:
         population.Population.round = one_round
 
 
+def waits_of_finishing():
+    """The launches on the device and the waits for it, while a batch confirms and finishes."""
+    report, costs = batch._report, Counter()
+
+    def measured(*arguments):
+        before = counts.copy()
+        report(*arguments)
+        costs.update(counts - before)
+        costs["rules"] += len(arguments[2].rules)
+
+    with patch.object(batch, "_report", measured):
+        search(FindPlan({(problem := Problem(specify("tri", 5), 7)): to_search(problem)}, 1, 16, 1))
+    return costs
+
+
+def seconds_of_a_batch(least):
+    """A batch whose modelled effort is spent in its first round."""
+    _, work = MinimizePlan(Problem(specify("tri", 7)), 1, 8, 1).issue(1e9)
+    with patch.object(tuning, "GPU_BATCH_SECONDS", least), Constructors(), Operations():
+        began = time.monotonic()
+        batch.run_batch(replace(work, effort=0, useful=0), DEVICE, 2**33)
+    return time.monotonic() - began
+
+
 def main():
+    tuning.GPU_BATCH_SECONDS = tuning.GPU_BATCH_UPLOADS = 0
     draws.torch = SimpleNamespace(**vars(torch) | {"Generator": lambda device: torch.Generator()})
     # torch has neither autocast nor inference mode for a device that is written in Python.
     unsupported = dict.fromkeys(["autocast", "inference_mode"], lambda *_, **__: nullcontext())
@@ -144,10 +172,12 @@ def main():
     facets = pose(specify("tet", 2, facets="free"))
     found = {
         "minimize": search(MinimizePlan(Problem(specify("pyr", 3)), 1, 256, 6)),
-        "find": search(FindPlan(scattered, 1, 16, 1, to_search(scattered))),
+        "find": search(FindPlan({scattered: to_search(scattered)}, 1, 16, 1)),
         "facets": search(MinimizePlan(facets, 1, 64, 14)),
     }
-    print(json.dumps({"found": found, "rounds": [cost_of_a_round(w) for w in (128, 2048)]}))
+    rounds = [cost_of_a_round(width) for width in (128, 2048)]
+    batches = {"finishing": waits_of_finishing(), "seconds": seconds_of_a_batch(least=1.5)}
+    print(json.dumps({"found": found, "rounds": rounds, **batches}))
 
 
 if __name__ == "__main__":

@@ -12,11 +12,11 @@ from torchquad_sym.search.ranking import condition
 from torchquad_sym.solver.chart import get_chart
 from torchquad_sym.solver.conversion import Solution, from_params, from_rule
 
-CHART = get_chart(get_cell("tri"), CPU)
+CHART = get_chart(get_cell("tri"), CPU, types=Problem(specify("tri", 2)).types)
 
 
 def finished(degree, solution):
-    return finish(Problem(specify("tri", degree)), [solution], {}, CPU)[0]
+    return finish(Problem(specify("tri", degree)), [solution], {})[0]
 
 
 def test_orbits_that_merge_collapse_or_vanish_leave_a_smaller_rule():

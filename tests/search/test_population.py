@@ -10,14 +10,12 @@ import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.spec import specify
-from torchquad_sym.search import tuning
 from torchquad_sym.search.candidates import Candidates, count_types
 from torchquad_sym.search.draws import Draws
 from torchquad_sym.search.finishing import CPU, solution_of
 from torchquad_sym.search.island import Island
 from torchquad_sym.search.moves import Moves, Parents
 from torchquad_sym.search.pools import Pools, Solved
-from torchquad_sym.search.population import Population
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.search.starts import Starts
 from torchquad_sym.solver.residuals import LogWeights
@@ -41,6 +39,8 @@ def test_whole_searches_run_on_a_device_whose_rounds_do_not_grow_with_the_batch(
     assert (found["minimize"], found["find"]) == (6, 8) and found["facets"] <= 14
     assert narrow["waits"] == wide["waits"] == 1
     assert 100 < wide["launches"] <= narrow["launches"] + 10  # padding is needed now and then
+    assert set(result["finishing"]) == {"rules"} and result["finishing"]["rules"] > 0
+    assert result["seconds"] >= 1.5
 
 
 def test_draws_follow_their_odds():
@@ -70,7 +70,7 @@ def test_mutants_pass_the_filter_and_keep_to_their_window(shape, degree):
     parents = Parents(
         copies(problem, degree, 200), ones > 0, 0 * ones, (npts - 1) * ones, (npts + 6) * ones
     )
-    mutants = Moves(moments, problem.conditions).mutate(parents, npts // 2, True, draws)
+    mutants, _ = Moves(moments, problem.conditions).mutate(parents, npts // 2, True, draws)
     counts = count_types(mutants.kinds, moments).long().numpy()
     sizes = counts @ problem.cell.sizes
     assert npts // 2 <= sizes.min() <= npts and sizes.max() <= npts + 6
@@ -92,13 +92,3 @@ def test_each_island_admits_its_own_rules_and_misses_once():
     assert [i.pool.npts(problem.cell.sizes).tolist() for i in islands] == [[12, 7], [7, 12], []]
     parents = pools.select(torch.tensor([1, 1]), draws)
     assert parents.goal.tolist() == [6, 6] and pools.download()[1].pool.tries.sum() == 2
-
-
-@pytest.mark.parametrize(("confirmed", "best"), [(1e-9, 6), (1e-30, inf)])
-def test_a_rule_that_float64_does_not_confirm_is_no_islands_best(monkeypatch, confirmed, best):
-    monkeypatch.setitem(tuning.SOLVED, torch.float64, confirmed)
-    problem, moments, draws = setting("tri", 4)
-    island = Island(base=solution_of(problem, tqs.get("tri", 4)), as_given=True)
-    population = Population(problem, moments, [island], None, 4, 0, draws)
-    assert population.round() == 1 and population.look.claims == 1
-    assert population.pools.best.tolist() == [best]

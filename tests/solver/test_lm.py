@@ -8,7 +8,7 @@ from torchquad_sym.rules.spec import specify
 from torchquad_sym.search.design import pose
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.solver.conversion import Solution, from_rule, pad
-from torchquad_sym.solver.lm import LevenbergMarquardt, shortest_step
+from torchquad_sym.solver.lm import LevenbergMarquardt, shortest_steps
 from torchquad_sym.solver.residuals import LogWeights, LstsqWeights
 
 CPU = torch.device("cpu")
@@ -85,7 +85,7 @@ def test_the_step_of_a_large_system_is_the_shortest():
     rng = np.random.default_rng(0)
     jacobian, residual = (torch.from_numpy(rng.normal(size=s)) for s in [(2, 200, 260), (2, 200)])
     expected = torch.linalg.pinv(jacobian) @ residual[..., None]
-    torch.testing.assert_close(shortest_step(jacobian, 0.0, residual).mT, expected)
+    torch.testing.assert_close(shortest_steps(jacobian, 0.0, residual[..., None]).mT, expected)
 
 
 def test_float32_solves_to_its_own_resolution(shape):

@@ -100,25 +100,27 @@ class Moves:
         self._atoms_a_type, self._atom_numbers = count, torch.arange(count, device=moments.device)
 
     def mutate(
-        self, parents: Parents, fewest_points: int, draws: Draws
+        self, parents: Parents, fewest_points: int, roomy: bool, draws: Draws
     ) -> tuple[Candidates, Tensor]:
         """A mutant of each parent, and the unknowns that it is to shed.
 
-        One that sheds begins as its parent. A parent with no move left gets one without orbits.
+        Only if some parents are `roomy`, with many unknowns to spare, are any thinned or made to
+        shed. A parent with no move left gets a mutant without orbits.
         """
         kinds, state = parents.candidates
         survey = self._survey(parents.candidates)
         move, possible = self._choose_moves(parents, survey, fewest_points, draws)
-        quota = self._quota(parents, survey, draws)
-        sheds = quota[:, None] > 0
-        move, possible = move.masked_fill_(sheds, NO_ORBIT), possible | sheds
+        quota = torch.zeros_like(survey.npts)
+        if roomy:
+            dropped = self._thin(parents, survey, fewest_points, draws)
+            thinned = dropped.any(1)
+            quota = self._quota(parents, survey, draws) * ~thinned
+            instead = (thinned | (quota > 0))[:, None]
+            move, possible = move.masked_fill_(instead, NO_ORBIT), possible | instead
         taken = self._take(kinds, move[:, :2], survey, draws)
         added = self._give(parents.exact, move, taken, survey, draws)
-        dropped = self._thin(parents, survey, fewest_points, draws)
-        thinned = dropped.any(1, keepdim=True)
-        taken, possible = torch.where(thinned, dropped, taken), possible | thinned
-        move.masked_fill_(thinned, NO_ORBIT)
-        quota = quota * ~thinned[:, 0]
+        if roomy:
+            taken |= dropped
         kinds = torch.cat([kinds.masked_fill(taken, -1), move[:, 2:].clamp_min(-1)], 1)
         state = torch.cat([state, added], 2)
         state[:, 1:].clamp_(-self._free_theta, self._free_theta)
@@ -210,15 +212,16 @@ class Moves:
         wear = 1 + parents.tries / tuning.SHED_TRIES
         least, most = tuning.SHED_PARTS
         quota = spare * (least + (most - least) * part) / wear
-        return quota * (
-            parents.exact & (spare >= tuning.SHED_SPARE) & (coin * wear < tuning.SHED_SHARE)
-        )
+        return quota * (parents.exact & (spare >= tuning.ROOMY) & (coin * wear < tuning.SHED_SHARE))
 
     def _thin(self, parents: Parents, survey: _Survey, fewest_points: int, draws: Draws) -> Tensor:
-        """A mask of many light orbits to drop at once, for rules with unknowns to spare."""
+        """A mask of many light orbits to drop at once, for rules with unknowns to spare.
+
+        It is rougher than shedding, and so gets a rule out of a pattern that holds it.
+        """
         kinds, coins = parents.candidates.kinds, draws.uniform(2, len(survey.npts))
         spare = survey.counts @ self._unknowns - self.equations
-        plenty = parents.exact & (spare >= tuning.THINNING_SPARE)
+        plenty = parents.exact & (spare >= tuning.ROOMY)
         budget = (
             2 * tuning.THINNING * spare * coins[0] / (1 + parents.tries / tuning.THINNING_TRIES)
         )

@@ -203,8 +203,10 @@ class Population:
     def _make_mutants(self, islands: Tensor) -> Members:
         moves = get_moves(self.problem, self.moments.device, self.moments.dtype)
         parents = self.pools.select(islands, self.draws)
-        mutants, quota = moves.mutate(parents, self.pools.fewest_points, self.draws)
-        return self._newcomers(mutants, islands, quota * self.look.roomy)
+        mutants, quota = moves.mutate(
+            parents, self.pools.fewest_points, bool(self.look.roomy), self.draws
+        )
+        return self._newcomers(mutants, islands, quota)
 
     def _judge(self, members: Members) -> _Verdict:
         """Decide which members have finished and how many places are vacant, and look."""
@@ -238,7 +240,7 @@ class Population:
             torch.cat([orbits * worth_keeping, (held_kinds >= 0).sum(1)]).max().clamp_min(1),
             *vacancies.sum(1),
             (sliding & ~finished).sum(),
-            (most_unknowns >= self._equations + tuning.SHED_SPARE) | (best < pools.best).any(),
+            (most_unknowns >= self._equations + tuning.ROOMY) | (best < pools.best).any(),
             (best == torch.inf).sum(),
             stalled.sum(),
             (held_rules & (pools.npts(held_kinds) <= self.enough_points)).sum(),

@@ -56,10 +56,10 @@ LATTICES = {
     "pyr": [("columns", more) for more in (-2, -1, 0, 1)],
 }
 LATTICE_TAPER = 0.6  # a pyramid's layer has points on an axis as its width to this power
-LATTICE_EXCESS = (1.04, 1.7)  # unknowns an equation
+LATTICE_EXCESS = (1.08, 1.7)  # unknowns an equation
 # A lattice promises its points over its excess, and this part more for each unit of excess that it
 # is from the best.
-LATTICE_ROOM, LATTICE_BEST = 0.08, 1.25
+LATTICE_ROOM, LATTICE_BEST = 0.08, 1.2
 
 # Moves
 COMPLEXITY = 0.4  # odds for each orbit that a move touches
@@ -72,14 +72,13 @@ NEIGHBOURLINESS = 4.0  # log-odds that a second orbit taken is just like the fir
 HEIR, GUIDED = 0.8, 0.55  # a new orbit resembles those taken, or else what a near miss lacks
 HEIR_NOISE, GUIDED_NOISE = 0.05, 0.12
 ATOMS, ATOMS_RANGE = 2, (48, 1024)  # random orbits of each type to choose from, an equation
+ROOMY = 8  # unknowns that a rule must have to spare, to be thinned or to shed
 THINNING, THINNING_SHARE = 0.3, 0.3  # mean part of the spare unknowns dropped at once; how often
-THINNING_SPARE = 8  # unknowns that a rule must have to spare for that
 THINNING_TRIES = 10  # mutants of a parent after which half as much is dropped
 THINNING_THRIFT = {2: 12, 3: 5}  # by dimension: the power of points an unknown in the odds
 THRIFT_TRIES = 5  # mutants of a parent after which that power is halved
 
 # Shedding
-SHED_SPARE = 8  # unknowns that a rule must have to spare
 SHED_SHARE, SHED_PARTS = 1.2, (0.3, 0.7)  # of a new rule's mutants, and of its spare unknowns
 SHED_TRIES = 2  # mutants of a parent after which both are halved
 SHED_THRIFT, SHED_LIGHTNESS = 5, 2  # powers in an orbit's cost: of points an unknown, of w·Σψ²

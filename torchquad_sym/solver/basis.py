@@ -133,12 +133,14 @@ class _Factors:
     def __init__(self, coefficients: np.ndarray, like: Tensor) -> None:
         self.orders = coefficients.shape[1]
         derivative = chebyshev.chebder(np.eye(self.orders + 1))[:, :-1].T
-        distinct, places = np.unique(coefficients, axis=0, return_inverse=True)
+        numbers: dict[bytes, int] = {}
+        places = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in coefficients])
+        distinct = coefficients[np.unique(places, return_index=True)[1]]
         repeats = 2 * len(distinct) < len(coefficients)
         rows = distinct if repeats else coefficients
         self.matrix = torch.from_numpy(rows).to(like)
         self.both = torch.from_numpy(np.stack([rows, rows @ derivative], 1)).flatten(0, 1).to(like)
-        self.places = torch.from_numpy(places.ravel()).to(like.device) if repeats else None
+        self.places = torch.from_numpy(places).to(like.device) if repeats else None
 
     def values(self, table: Tensor) -> Tensor:
         """(factors, points) from a table of Chebyshev polynomials."""
