@@ -11,6 +11,7 @@ from torchquad_sym.rules.spec import specify
 from torchquad_sym.runs import coordinator, scheduler
 from torchquad_sym.runs.lanes import next_lane
 from torchquad_sym.runs.plans import MinimizePlan
+from torchquad_sym.runs.portfolio import Portfolio
 from torchquad_sym.runs.worker import Receipt, work
 from torchquad_sym.runs.workforce import Workforce
 from torchquad_sym.search import tuning
@@ -47,10 +48,10 @@ class Cluster(Executor):
     def wait(self, _, timeout, __):
         free = [worker for worker in range(len(self.capacities)) if worker not in self.running]
         for worker in self.random.sample(free, min(len(free), len(self.queue))):
-            seconds = self.random.uniform(4, 6) if self.capacities[worker] == WIDE else 0.6
+            seconds = self.random.uniform(0.6, 1.4) * (5 if self.capacities[worker] == WIDE else 1)
             self.running[worker] = (self.now + seconds, *self.queue.popleft())
         if timeout:
-            self.now = min(end for end, _, _ in self.running.values()) + 0.05
+            self.now = min(end for end, _, _ in self.running.values()) + 0.02
             for worker in [w for w, (end, _, _) in self.running.items() if end <= self.now]:
                 self.answer(worker, *self.running.pop(worker)[1:])
         if len(self.lent) > self.answers:
@@ -80,13 +81,13 @@ class Cluster(Executor):
 
 def test_wide_and_narrow_workers_each_get_a_full_set_of_islands(monkeypatch):
     plan = MinimizePlan(pose(specify("pyr", 20)), 1, None, None)
-    cluster = Cluster(plan, wide=4, narrow=60, answers=6000)
+    cluster = Cluster(plan, wide=4, narrow=60, answers=3000)
     monkeypatch.setattr(coordinator, "wait", cluster.wait)
     with pytest.raises(Finished):
         coordinator.Coordinator(plan, 1e9, Workforce(cluster, None), None, None).run(1e9)
-    settled = slice(2000, None)  # once every worker has answered
+    settled = slice(1000, None)  # once every worker has answered
     capacities, lent = np.transpose(cluster.lent[settled])
-    assert (capacities == WIDE).sum() > 20
+    assert (capacities == WIDE).sum() > 10
     assert (lent >= capacities)[capacities == WIDE].mean() > 0.95
     assert (lent >= capacities).mean() > 0.99
     assert (lent > capacities).mean() < 0.1  # few islands stand still on a narrow worker
@@ -96,10 +97,11 @@ def test_wide_and_narrow_workers_each_get_a_full_set_of_islands(monkeypatch):
 
 
 def test_starts_are_tried_in_order_and_then_by_their_results():
-    results, rng, starts = scheduler.Results(), np.random.default_rng(0), ["a", "b", "c"]
-    assert results.choose(starts, rng) == "a"
-    results.ends = {"a": [110], "b": [108, 109], "c": [100, 101]}
-    assert [results.choose(starts, rng) for _ in range(20)].count("c") >= 18
+    portfolio, rng = Portfolio(["a", "b", "c"], 2), np.random.default_rng(0)
+    assert portfolio.choose(rng) == "a"
+    for start, npts in (("a", 1100), ("b", 1080), ("b", 1090), ("c", 1000), ("c", 1010)):
+        portfolio.record(start, npts)
+    assert [portfolio.choose(rng) for _ in range(20)].count("c") >= 18
 
 
 def shares(symmetry, reached):

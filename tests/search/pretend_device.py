@@ -115,14 +115,14 @@ class Measured(Exception):
     pass
 
 
-def cost_of_a_round(width, rounds=5):
-    """The most launches and waits in a round that makes mutants."""
+def cost_of_a_round(width, rounds=3):
+    """The most launches and waits in a round that makes mutants, some of which shed."""
     costs, one_round = [], population.Population.round
 
     def measured(self):
         before, starting = counts.copy(), self.look.starts or not self.look.mutants
         members = one_round(self)
-        if not starting:
+        if not starting and self.look.sliding:
             costs.append(counts - before)
         if len(costs) == rounds:
             raise Measured
@@ -130,7 +130,7 @@ def cost_of_a_round(width, rounds=5):
 
     population.Population.round = measured
     try:
-        search(MinimizePlan(Problem(specify("tri", 16)), 1, width, 1))
+        search(MinimizePlan(Problem(specify("tri", 20)), 1, width, 1))
     except Measured:
         # The first round with mutants uploads the table of moves.
         return {kind: max(cost[kind] for cost in costs[1:]) for kind in ("launches", "waits")}
@@ -175,7 +175,7 @@ def main():
         "find": search(FindPlan({scattered: to_search(scattered)}, 1, 16, 1)),
         "facets": search(MinimizePlan(facets, 1, 64, 14)),
     }
-    rounds = [cost_of_a_round(width) for width in (128, 2048)]
+    rounds = [cost_of_a_round(width) for width in (256, 2048)]
     batches = {"finishing": waits_of_finishing(), "seconds": seconds_of_a_batch(least=1.5)}
     print(json.dumps({"found": found, "rounds": rounds, **batches}))
 

@@ -87,8 +87,10 @@ def test_each_island_admits_its_own_rules_and_misses_once():
     assert pools.best.tolist() == [12, 12, inf]
     residuals = torch.tensor([0.1, 0.0, 0.1])
     pools.admit(Solved(small, residuals, torch.zeros(3)), torch.tensor([0, 1, 2]), 1, 3)
-    islands = pools.download()
+    islands = pools.download(torch.zeros(3))
     assert [(i.best, i.spent, i.gained) for i in islands] == [(12, 3, 2), (7, 2, 2), (inf, 1, 0)]
     assert [i.pool.npts(problem.cell.sizes).tolist() for i in islands] == [[12, 7], [7, 12], []]
     parents = pools.select(torch.tensor([1, 1]), draws)
-    assert parents.goal.tolist() == [6, 6] and pools.download()[1].pool.tries.sum() == 2
+    assert (
+        parents.goal.tolist() == [6, 6] and pools.download(torch.zeros(3))[1].pool.tries.sum() == 2
+    )

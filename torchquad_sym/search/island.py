@@ -1,6 +1,6 @@
 """An island as plain arrays, which is how it travels to a worker and rests between batches."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
@@ -19,14 +19,13 @@ class Pool(NamedTuple):
 
     def npts(self, sizes: np.ndarray) -> np.ndarray:
         """The points of each candidate, given those in an orbit of each type."""
-        return np.append(sizes, 0)[self.kinds].sum(1)
+        return (sizes[self.kinds] * (self.kinds >= 0)).sum(1)
 
     def without(self, unwanted: np.ndarray) -> "Pool":
-        return Pool(*(part[~unwanted] for part in self))
+        return Pool(*[part[~unwanted] for part in self])
 
 
-def empty_pool() -> Pool:
-    return Pool(np.zeros((0, 0), dtype=int), np.zeros((0, 1, 0)), np.zeros(0), np.zeros(0))
+EMPTY = Pool(np.zeros((0, 0), dtype=int), np.zeros((0, 1, 0)), np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +40,7 @@ class Island:
     base: Solution | None = None
     as_given: bool = False  # whether to try `base` before anything is added to it
     thrift: float = 2.0  # its taste for orbits with few points an unknown
-    pool: Pool = field(default_factory=empty_pool)
+    pool: Pool = EMPTY
     best: float = inf  # the fewest points of a rule in the pool
     spent: int = 0
     gained: int = 0  # `spent` when `best` last fell

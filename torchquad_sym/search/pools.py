@@ -16,7 +16,7 @@ from torch import Tensor
 from torchquad_sym.search import tuning
 from torchquad_sym.search.candidates import Candidates, join, on_device, take
 from torchquad_sym.search.draws import Draws
-from torchquad_sym.search.island import Island, Pool
+from torchquad_sym.search.island import EMPTY, Island, Pool
 from torchquad_sym.search.moves import Parents
 from torchquad_sym.solver.residuals import Moments
 
@@ -63,7 +63,9 @@ class Pools:
         kinds = np.full((*shape, width), -1)
         state = np.zeros((*shape, 1 + self.moments.cell.dim, width))
         residual, tries = np.full(shape, np.inf), np.zeros(shape)
-        for row, pool in enumerate(island.pool for island in islands):
+        for row, pool in enumerate([island.pool for island in islands]):
+            if pool is EMPTY:
+                continue
             rules = np.flatnonzero(pool.residual == 0)[: tuning.RULE_SLOTS]
             misses = np.flatnonzero(pool.residual > 0)[: tuning.MISS_SLOTS]
             chosen = np.concatenate([rules, misses])
@@ -75,11 +77,11 @@ class Pools:
         types = torch.from_numpy(kinds).to(self.moments.device).flatten(0, 1)
         return Solved(Candidates(types, numbers[0]), *numbers[1:])
 
-    def download(self) -> list[Island]:
-        """The islands as they are now."""
+    def download(self, stalled: Tensor) -> list[Island]:
+        """The islands as they are now. `stalled` has a flag for each."""
         parts = (*self.held.candidates, self.held.residual, self.held.tries)
         arrays = [part.unflatten(0, (-1, self.slots)).cpu().numpy() for part in parts]
-        counters = torch.stack([self.best, self.spent, self.gained], 1).tolist()
+        counters = torch.stack([self.best, self.spent, self.gained, stalled], 1).tolist()
         return [
             replace(
                 island,
@@ -87,8 +89,9 @@ class Pools:
                 best=best,
                 spent=island.spent + int(spent),
                 gained=island.spent + int(gained) if best < island.best else island.gained,
+                stalled=has_stalled > 0,
             )
-            for island, pool, (best, spent, gained) in zip(
+            for island, pool, (best, spent, gained, has_stalled) in zip(
                 self._islands, map(Pool, *arrays), counters
             )
         ]

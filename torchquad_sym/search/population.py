@@ -6,7 +6,6 @@ in `Look`. The operations of a round do not grow in number with the members or t
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -259,8 +258,7 @@ class Population:
 
     def download(self) -> list[Island]:
         """The islands as they are now."""
-        stalled = self._verdict.stalled.tolist()
-        return [replace(x, stalled=flag) for x, flag in zip(self.pools.download(), stalled)]
+        return self.pools.download(self._verdict.stalled)
 
     def _vacancies(self, best: Tensor, island: Tensor, finished: Tensor) -> Tensor:
         """While most mutants succeed an island keeps few members, as more would repeat them."""
