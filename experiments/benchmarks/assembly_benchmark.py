@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse  # type: ignore[import-untyped]
+import scipy.sparse
 import skfem  # type: ignore[import-untyped]
 import torch
 from harness import header, machine, row

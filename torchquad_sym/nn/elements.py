@@ -45,6 +45,7 @@ class Element(NamedTuple):
     affine: bool  # a simplex of degree 1, whose derivatives are constant
     coefficients: Tensor  # (1 + dim, monomials, nodes): of the values, then of each derivative
     nodal_slopes: Tensor  # (dim, 1 + nodes, nodes): the derivatives at the middle and each node
+    signed: bool = False  # whether the measure of its map keeps the determinant's sign
 
     def tabulate(self, points: Tensor) -> Tensor:
         """The values at (npts, dim) points, then each derivative: (1 + dim, npts, nodes)."""

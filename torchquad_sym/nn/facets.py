@@ -9,8 +9,14 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.nn.elements import SPANS, element_of_degree, element_of_mesh
-from torchquad_sym.nn.geometry import FacetRules, Tabulation, map_facet_rules, tabulate_facets
+from torchquad_sym.nn.elements import SPANS, element_of_degree
+from torchquad_sym.nn.geometry import (
+    FacetRules,
+    MeshLayer,
+    Tabulation,
+    map_facet_rules,
+    tabulate_facets,
+)
 from torchquad_sym.nn.layer import Layer, evaluate, resolve, weighted_sum
 from torchquad_sym.nn.orderings import ORDERINGS, check_ordering
 from torchquad_sym.nn.quadrature import warn_of_total_degree
@@ -82,12 +88,13 @@ def _own_rules(rule: Rule) -> tuple[list[ReferenceRule], Spec]:
     return placed, Spec(rule.shape, rule.facet_degree, space, rule.facet_family)
 
 
-class FacetQuadrature(Layer):
+class FacetQuadrature(Layer, MeshLayer):
     """∫ f(x, n) ds over one facet of each cell, where n is the outward unit normal.
 
     `rule` is the shape of the cells, with the `degree` and `space` of the catalogue's rules for
     their facets, or a `Rule` that has facet weights of its own. Nodes and facets are numbered as in
-    the code that `ordering` names, and `find_facets` gives those numbers.
+    the code that `ordering` names, and `find_facets` gives those numbers. With `signed`, the
+    normals of an inverted cell point into it.
 
     >>> layer = FacetQuadrature("tri", 2)
     >>> nodes, cells = torch.tensor([[0.0, 0.0], [2.0, 0.0], [0.0, 3.0]]), torch.tensor([[0, 1, 2]])
@@ -107,6 +114,7 @@ class FacetQuadrature(Layer):
         space: str | None = None,
         symmetry: str | None = None,
         ordering: str = "basix",
+        signed: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
@@ -124,7 +132,7 @@ class FacetQuadrature(Layer):
                 "points on the facet that they share, which takes fully symmetric rules."
             )
         super().__init__(spec)
-        self.ordering = check_ordering(cell.shape, ordering)
+        self.ordering, self.signed = check_ordering(cell.shape, ordering), signed
         facets, most = _facets_of(cell), max(len(weights) for _, weights in rules)
         total_chosen = space is not None and spec.space.is_total
         self._warns = not total_chosen and any(facet.shape == "quad" for facet in facets)
@@ -196,7 +204,7 @@ class FacetQuadrature(Layer):
         `vertices` is (cells, nodes, space), and `facets` is one number or (cells,). On a line or a
         surface in space, the normal is tangent to the cell.
         """
-        geometry = element_of_mesh(self.shape, self.ordering, vertices)
+        geometry = self._geometry(vertices)
         return map_facet_rules(geometry, self._rules(vertices, facets), vertices)
 
     def tabulate(
@@ -205,7 +213,7 @@ class FacetQuadrature(Layer):
         """As `Quadrature.tabulate`, at the points of one facet of each cell, and with normals."""
         if self._warns:
             warn_of_total_degree(self, "quadrilateral facet")
-        geometry = element_of_mesh(self.shape, self.ordering, vertices)
+        geometry = self._geometry(vertices)
         functions = element_of_degree(geometry, degree)
         return tabulate_facets(geometry, functions, self._rules(vertices, facets), vertices)
 

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from torchquad_sym.nn.elements import ELEMENTS, Element
 from torchquad_sym.nn.jacobians import Vector, dot, oriented_measure, tangents_of
+from torchquad_sym.rules.cells import ALL_CELLS
 
 PINCHED = 0.05  # a cell's least measure over its greatest; it is 1 on an affine cell
 NUDGE = 1e-3  # of a corner's direction, added to the middle's, which is zero in a bow tie
 CACHED = 2**15  # samples at a time on a CPU, so that the work stays in its cache
 SAMPLE = 500  # cells on which the orderings are compared
+LATTICE = 7  # points along each axis, at which `find_inverted` looks
 
 
 def _extremes(slopes: Tensor, edges: Tensor) -> Tensor:
@@ -42,6 +44,17 @@ def _evenness(element: Element, edges: Tensor, inside: Tensor | None = None) -> 
         least, most = least.minimum(inside.amin(0)), most.maximum(inside.amax(0))
     # The two ratios serve the two orientations. A cell with no measure at all counts as pinched.
     return least.maximum(-most) / most.maximum(-least).clamp_min(torch.finfo(most.dtype).tiny)
+
+
+def find_inverted(element: Element, edges: Tensor) -> Tensor:
+    """Whether each cell's determinant is negative, beyond rounding, anywhere on a lattice."""
+    cell = ALL_CELLS[element.shape]
+    axis = torch.linspace(-1, 1, 1 if element.affine else LATTICE).to(edges)
+    lattice = torch.stack(cell.uncollapse(torch.meshgrid(*[axis] * cell.dim, indexing="ij")), -1)
+    slopes = element.tabulate(lattice.flatten(0, -2))[1:]
+    chunks = edges.split(CACHED // slopes.shape[1], 2)
+    least, most = torch.cat([_extremes(slopes, chunk) for chunk in chunks], 1)
+    return least < -(torch.finfo(edges.dtype).eps ** 0.5) * most.abs()
 
 
 def _count_faults(evenness: Tensor) -> tuple[int, int]:

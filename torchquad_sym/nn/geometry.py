@@ -8,13 +8,20 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchquad_sym.errors import InputError
 from torchquad_sym.nn import jacobians
-from torchquad_sym.nn.elements import Element
-from torchquad_sym.nn.folds import warn_if_folded
+from torchquad_sym.nn.elements import Element, element_of_mesh
+from torchquad_sym.nn.folds import find_inverted, warn_if_folded
 from torchquad_sym.nn.jacobians import Vector
+from torchquad_sym.rules.cells import ALL_CELLS
+
+# From a polynomial's values at evenly spaced points of [0, 1] to its derivatives there.
+STRAIGHT = ((-1, 1), (-1, 1))
+CURVED = ((-3, 4, -1), (-1, 0, 1), (1, -4, 3))
 
 
 class Tabulation(NamedTuple):
@@ -30,6 +37,36 @@ class Tabulation(NamedTuple):
     values: Tensor  # (npts, functions), of the shape functions
     gradients: Tensor  # (cells, npts, functions, space), in physical coordinates
     normals: Tensor | None  # (cells, npts, space) on facets: outward, of unit length
+
+
+class MeshLayer(torch.nn.Module):
+    """A layer that takes the nodes of a mesh's cells."""
+
+    shape: str
+    ordering: str
+    signed = False  # also for a layer that was pickled before it had the choice
+
+    def _geometry(self, vertices: Tensor) -> Element:
+        geometry = element_of_mesh(self.shape, self.ordering, vertices)
+        if not self.signed:
+            return geometry
+        _require_sign(self.shape, vertices)
+        return Element(*geometry[:-1], signed=True)
+
+    def inverted(self, vertices: Tensor) -> Tensor:
+        """Which cells are mirror images of the reference cell, wholly or in part: (cells,)."""
+        geometry = self._geometry(vertices)
+        _require_sign(self.shape, vertices)
+        with _full_precision(vertices.device.type):
+            return find_inverted(geometry, jacobians.edges_of(vertices.detach()))
+
+
+def _require_sign(shape: str, vertices: Tensor) -> None:
+    if vertices.shape[2] != (cell := ALL_CELLS[shape]).dim:
+        raise InputError(
+            f"A {cell.name} in {vertices.shape[2]} dimensions has no determinant, so it has no "
+            f"sign and cannot be inverted. If the mesh is flat, pass vertices[..., :{cell.dim}]."
+        )
 
 
 def _full_precision(device: str) -> AbstractContextManager:
@@ -66,6 +103,10 @@ def _lengths(vector: Vector) -> Tensor:
     return jacobians.length(vector).T.contiguous()
 
 
+def _measures(geometry: Element, oriented: Vector) -> Tensor:
+    return oriented[0] if geometry.signed else jacobians.length(oriented)
+
+
 def _map_cells(geometry: Element, points: Tensor, vertices: Tensor) -> _Map:
     """The same reference points (npts, dim) on every cell."""
     table, space = geometry.tabulate(points), vertices.shape[2]
@@ -86,7 +127,47 @@ def map_rule(
     """A reference rule on every cell: points (cells, npts, space) and weights (cells, npts)."""
     with _full_precision(vertices.device.type):
         cells = _map_cells(geometry, points.to(vertices), vertices)
-        return cells.points, _lengths(cells.oriented) * weights.to(vertices)
+        measures = _measures(geometry, cells.oriented).T.contiguous()
+        return cells.points, measures * weights.to(vertices)
+
+
+def box_table(geometry: Element, count: int) -> Tensor:
+    """The shape functions and their derivatives along the axes of the cell's unit box.
+
+    There they have degree 1 or 2 on each axis, so their values on a grid of 2 or 3 points on each
+    axis determine them: (grid, 1 + dim, nodes).
+    """
+    cell, like = ALL_CELLS[geometry.shape], geometry.coefficients
+    derivative = like.new_tensor(STRAIGHT if count == len(cell.vertices) else CURVED)
+    axis = like.new_tensor(np.linspace(-1, 1, len(derivative)))
+    grid = torch.stack(cell.uncollapse(torch.meshgrid(*[axis] * cell.dim, indexing="ij")), -1)
+    values = geometry.tabulate(grid.flatten(0, -2))[0]
+    values = values.unflatten(0, grid.shape[:-1])
+    slopes = [(values.movedim(k, -1) @ derivative.T).movedim(-1, k) for k in range(cell.dim)]
+    return torch.stack([values, *slopes], -2).flatten(0, -3)
+
+
+def map_boxes(
+    geometry: Element, table: Tensor, places: Tensor, vertices: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Different points on each cell, given by their distances from the ends of its unit box.
+
+    From the `box_table` and `places` (cells, dim, 2, npts) in float64 come the points (cells, npts,
+    space) and their measures. Products of distances keep every digit of a point near the origin.
+    """
+    nodes = vertices.double()
+    slopes = table[:, 1:].flatten(0, 1) @ (nodes - nodes[:, :1])
+    grid = torch.cat([table[:, 0] @ nodes, slopes.reshape(len(nodes), len(table), -1)], 2)
+    low, high = places.unbind(2)
+    factors = [high, low]
+    if len(table) > 2 ** places.shape[1]:
+        factors = [high * (high - low), 4 * low * high, low * (low - high)]
+    products, *others = torch.stack(factors, 2).unbind(1)
+    for factor in others:
+        products = (products[:, :, None] * factor[:, None]).flatten(1, 2)
+    points, *tangents = (grid.mT @ products).split(nodes.shape[2], 1)
+    oriented = jacobians.oriented_measure([tangent.unbind(1) for tangent in tangents])
+    return points.mT.to(vertices.dtype), _measures(geometry, oriented)
 
 
 def tabulate_cells(
@@ -96,7 +177,7 @@ def tabulate_cells(
     points = points.to(vertices)
     with _full_precision(vertices.device.type):
         cells, table = _map_cells(geometry, points, vertices), functions.tabulate(points)
-        weights = _lengths(cells.oriented) * weights.to(vertices)
+        weights = _measures(geometry, cells.oriented).T.contiguous() * weights.to(vertices)
         forward, backward = cells.derivatives()
         gradients = torch.einsum("dpn,cpsd->cpns", table[1:], backward)
     return Tabulation(points, cells.points, weights, forward, table[0], gradients, None)
@@ -132,6 +213,8 @@ def _map_facets(
     # Nanson's formula: n ds = |det J| J⁻ᵀ N dS, where N and dS are the reference facet's.
     reference = rules.choose(rules.normals).unbind(1)
     area = [jacobians.dot(row, reference) for row in zip(*jacobians.cofactors(tangents, oriented))]
+    if geometry.signed:  # so that the divergence theorem gives the signed volume
+        area = [component * oriented[0].sign() for component in area]
     return (
         _Map(table[:, 0] @ vertices, tangents, oriented),
         _lengths(area) * rules.choose(rules.weights),

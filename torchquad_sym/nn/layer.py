@@ -74,6 +74,12 @@ def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights.reshape(*weights.shape, *trailing)).sum(weights.ndim - 1)
 
 
+def check_dtype(dtype: object) -> torch.dtype:
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        raise InputError(f"The dtype must be a floating-point one of torch, not {dtype!r}.")
+    return dtype
+
+
 def _overwrite(parameter: Tensor, value: Tensor) -> None:
     with torch.inference_mode(parameter.is_inference()), torch.no_grad():
         if parameter.shape != value.shape:
@@ -108,9 +114,7 @@ class Layer(torch.nn.Module, Claimant):
         """Derive whatever depends on the rule or the device, after either has changed."""
 
     def _place(self, device: torch.device | str | None, dtype: torch.dtype) -> None:
-        if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
-            raise InputError(f"The dtype must be a floating-point one of torch, not {dtype!r}.")
-        self.to(torch.get_default_device() if device is None else device, dtype)
+        self.to(torch.get_default_device() if device is None else device, check_dtype(dtype))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = dict(self._buffers)
@@ -191,4 +195,5 @@ class Layer(torch.nn.Module, Claimant):
 
     def extra_repr(self) -> str:
         text = f"{self.shape!r}, degree={self.degree}, npts={self.npts}{self.spec.as_arguments()}"
-        return text + (f", ordering={self.ordering!r}" if self.ordering != "basix" else "")
+        text += f", ordering={self.ordering!r}" if self.ordering != "basix" else ""
+        return text + (", signed=True" if getattr(self, "signed", False) else "")

@@ -62,11 +62,12 @@ class LearnableRule(SymmetricLayer, Integrator):
         *,
         symmetry: str | None = None,
         ordering: str = "basix",
+        signed: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__(rule, degree, symmetry, learnable=True)
-        self.ordering = check_ordering(self.shape, ordering)
+        self.ordering, self.signed = check_ordering(self.shape, ordering), signed
         self._place(device, dtype)
 
     def _prepare(self) -> None:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.nn.elements import element_of_degree, element_of_mesh
-from torchquad_sym.nn.geometry import Tabulation, map_rule, tabulate_cells
+from torchquad_sym.nn.elements import element_of_degree
+from torchquad_sym.nn.geometry import MeshLayer, Tabulation, map_rule, tabulate_cells
 from torchquad_sym.nn.layer import Function, Layer, evaluate, resolve, weighted_sum
 from torchquad_sym.nn.orderings import check_ordering
 from torchquad_sym.rules.cells import ALL_CELLS
@@ -26,7 +26,7 @@ def warn_of_total_degree(layer: Layer, name: str) -> None:
         )
 
 
-class Integrator(Layer):
+class Integrator(Layer, MeshLayer):
     """A layer that has one rule at a time, and integrates with it."""
 
     def _reference(self) -> tuple[Tensor, Tensor]:
@@ -38,14 +38,13 @@ class Integrator(Layer):
 
         For `vertices` (cells, nodes, space) in the layer's `ordering` they are (cells, npts, space)
         and (cells, npts), with the dtype and device of the vertices. The number of nodes tells
-        straight-sided cells from curved ones. The weights include the absolute value of the
-        Jacobian's determinant.
+        straight-sided cells from curved ones. The weights include the Jacobian's determinant,
+        without its sign unless the layer is `signed`.
         """
         points, weights = self._reference()
         if vertices is None:
             return points, weights
-        geometry = element_of_mesh(self.shape, self.ordering, vertices)
-        return map_rule(geometry, points, weights, vertices)
+        return map_rule(self._geometry(vertices), points, weights, vertices)
 
     def tabulate(self, vertices: Tensor, degree: int | None = None) -> Tabulation:
         """The rule on every cell, with Jacobians and the shape functions' values and gradients.
@@ -53,7 +52,7 @@ class Integrator(Layer):
         The shape functions are Lagrange's of `degree` 1 or 2, in the layer's `ordering`. By default
         they are those of the cells' own nodes.
         """
-        geometry = element_of_mesh(self.shape, self.ordering, vertices)
+        geometry = self._geometry(vertices)
         functions = element_of_degree(geometry, degree)
         return tabulate_cells(geometry, functions, *self._reference(), vertices)
 
@@ -73,8 +72,8 @@ class Quadrature(Integrator):
     `degree` and `space`: "total" degree by default, or "element" for finite element matrices.
     `symmetry` is the group that the rule must have at least, as in `get`.
     `ordering` names the code whose order the nodes of a cell are in: "basix", "gmsh", "vtk",
-    "meshio" or "scikit-fem". Gradients of any order flow to the vertices and to whatever `f`
-    depends on.
+    "meshio" or "scikit-fem". With `signed`, an inverted cell counts as negative, which suits a mesh
+    that moves. Gradients of any order flow to the vertices and to whatever `f` depends on.
 
     >>> layer = Quadrature("tri", 2)
     >>> vertices = torch.tensor([[[0.0, 0.0], [2.0, 0.0], [0.0, 3.0]]])
@@ -84,7 +83,7 @@ class Quadrature(Integrator):
 
     points: Tensor
     weights: Tensor
-    _total_chosen = False
+    _total_chosen = _weighted_chosen = False
 
     def __init__(
         self,
@@ -94,6 +93,7 @@ class Quadrature(Integrator):
         space: str | None = None,
         symmetry: str | None = None,
         ordering: str = "basix",
+        signed: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
@@ -108,7 +108,9 @@ class Quadrature(Integrator):
                 f"volume {cell.volume}. `load` converts a table from another reference cell."
             )
         super().__init__(rule.spec)
-        self.ordering = check_ordering(rule.shape, ordering)
+        self.ordering, self.signed = check_ordering(rule.shape, ordering), signed
+        self._weighted_chosen = space is not None and rule.spec.space.weighted
+        self._warn_if_weighted(rule.spec)
         self._total_chosen = space is not None and rule.spec.space.is_total
         self._keep("points", torch.from_numpy(rule.points))
         self._keep("weights", torch.from_numpy(rule.weights))
@@ -117,6 +119,14 @@ class Quadrature(Integrator):
     @property
     def npts(self) -> int:
         return len(self.weights)
+
+    def _warn_if_weighted(self, spec: Spec) -> None:
+        if spec.space.weighted and not self._weighted_chosen:
+            warnings.warn(
+                "This rule's weights include a weight function, so the layer gives integrals "
+                "against it, and not plain ones. Pass space='weighted' if that is what you want.",
+                stacklevel=3,
+            )
 
     def _reference(self) -> tuple[Tensor, Tensor]:
         return self.points.clone(), self.weights.clone()
@@ -135,3 +145,4 @@ class Quadrature(Integrator):
                 f"The state needs points of shape (npts, {dim}) and weights of shape (npts,), "
                 f"not {tuple(points.shape)} and {tuple(weights.shape)}."
             )
+        self._warn_if_weighted(spec)

@@ -220,6 +220,11 @@ class Writer:
                 f"A PyFR file cannot say that this rule has only the symmetry {rule.symmetry}. "
                 "Write it to a folder (-o FOLDER/), where the name of its file does."
             )
+        if self.format in ("pyfr", "plain-csv") and rule.spec.space.weighted:
+            remarks.append(
+                "This rule's weights include a weight function, so they give no plain integrals. "
+                f"The {self.format} format has no header to say so, as JSON and tables have."
+            )
         # Code is not read back, so it needs no spare digits. But short numbers such as 0.5 may be
         # exact, and rounding their images would spoil them.
         if digits is None and self.format in CODE and rule.digits >= EXACT_BELOW:
