@@ -207,3 +207,8 @@ MIDPOINTS = tqs.Rule("quad", list(itertools.product((-0.5, 0.5), repeat=2)), [1]
 def test_misuse(misuse, message):
     with pytest.raises(tqs.InputError, match=message):
         misuse()
+
+
+def test_a_weight_may_dip_below_zero_by_rounding_next_to_the_boundary():
+    moments = WeightedRule("quad", 3).moments(lambda x: (1 - x * x).prod(1) ** 4 - 1e-16)
+    assert moments[0].item() == pytest.approx((256 / 315) ** 2, rel=1e-12)

@@ -182,7 +182,8 @@ def test_the_best_of_a_store_is_one_rule_for_each_job(run, tmp_path):
         ([lambda x: x], "Every integral"),
         ([lambda x: x.exp(), lambda x: 2 + x[:, 0]], "symmetry"),
         ([lambda x: x.exp(), None, [1.0]], "2 functions, but 1 integrals"),
-        ([lambda x: x.exp(), None, [4.0, 5.0]], "No symmetric rule has"),
+        ([lambda x: x.exp(), None, [4.0, 5.0]], "function 1 .* is given as 4,"),
+        ([lambda x: x.exp(), None, [4.70080477, 4.70080478]], "No symmetric rule has"),
     ],
 )
 def test_functions_that_cannot_serve_are_refused(arguments, cause):
@@ -190,10 +191,11 @@ def test_functions_that_cannot_serve_are_refused(arguments, cause):
         tqs.minimize("quad", space=tqs.Space(*arguments))
 
 
-def test_integrals_that_do_not_settle_are_asked_for():
+def test_integrals_that_do_not_settle_are_asked_for(monkeypatch):
     def kink(x):
         return (x[:, :1] - 0.3).abs()
 
+    monkeypatch.setattr("torchquad_sym.solver.integration.MAX_POINTS", 10_000)
     with pytest.raises(tqs.ConvergenceError, match="integrals="):
         tqs.minimize("quad", space=tqs.Space(kink))
     space = tqs.Space(kink, integrals=[2.18])

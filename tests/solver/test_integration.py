@@ -5,8 +5,14 @@ import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.cells import CELLS
-from torchquad_sym.solver import integration
-from torchquad_sym.solver.integration import settled_integrals
+from torchquad_sym.solver import adaptive, integration
+from torchquad_sym.solver.integration import Integration
+
+
+def integrate(shape, f, count=1, **options):
+    found = Integration(CELLS[shape], f, count, 0, **options)
+    found.require_convergence("a step", "Smooth it.")
+    return found.products() if "against" in options else found.totals()[0]
 
 
 def barycentric_power(shape, power):
@@ -38,7 +44,7 @@ def barycentric_power(shape, power):
     ],
 )
 def test_hard_functions_reach_their_closed_forms(shape, f, exact):
-    found = settled_integrals(CELLS[shape], lambda x: f(x)[:, None])
+    found = integrate(shape, lambda x: f(x)[:, None])
     assert found.item() == pytest.approx(exact, rel=2e-12)
 
 
@@ -46,39 +52,39 @@ def test_each_function_settles_relative_to_its_own_size():
     def functions(x):
         return torch.stack([1e9 + 0 * x[:, 0], x[:, 0], 1e-9 * (-200 * x[:, 0] ** 2).exp()], 1)
 
-    large, odd, small = settled_integrals(CELLS["quad"], functions).tolist()
+    large, odd, small = integrate("quad", functions).tolist()
     assert (large, odd) == pytest.approx((4e9, 0), rel=1e-13, abs=1e-14)
     assert 1e9 * small == pytest.approx(2 * (math.pi / 200) ** 0.5, rel=1e-12)
 
 
 def test_products_with_a_second_family():
-    found = settled_integrals(CELLS["quad"], lambda x: x, against=lambda x: x[:, [1, 0, 0]])
+    found = integrate("quad", lambda x: x, against=lambda x: x[:, [1, 0, 0]])
     torch.testing.assert_close(found, torch.tensor([[0, 4, 4], [4, 0, 0]]).double() / 3)
 
 
-def test_a_step_is_refused_within_the_limits_of_size(monkeypatch):
+def test_a_round_step_is_refused_within_the_limits_of_size(monkeypatch):
     def step(x):
         sizes.append(len(x))
-        return (x[:, :1] > 0.01).expand(-1, 40)
+        return (x.norm(dim=1, keepdim=True) < 0.7).double().expand(-1, 40)
 
     sizes = []
-    monkeypatch.setattr(integration, "CHUNK_VALUES", 41 * 1000)
-    monkeypatch.setattr(integration, "MAX_VALUES", 41 * 5000)
-    with pytest.raises(tqs.ConvergenceError, match=r"of a step .* up to [1-4],\d+ p.* Smooth it"):
-        settled_integrals(CELLS["quad"], step, name="a step", advice="Smooth it.")
-    assert max(sizes) == 1000
-    rough = settled_integrals(CELLS["quad"], step, tolerance=0.1)
-    assert rough[0].item() == pytest.approx(1.98, rel=0.1)
+    monkeypatch.setattr(adaptive, "CHUNK_VALUES", 40 * 2000)
+    monkeypatch.setattr(integration, "MAX_VALUES", 40 * 50_000)
+    with pytest.raises(tqs.ConvergenceError, match=r"of a step .* after 5\d,\d+ p.* Smooth it"):
+        integrate("quad", step, 40)
+    assert max(sizes) <= 2000
+    rough = integrate("quad", step, 40, tolerance=0.1)
+    assert rough[0] == pytest.approx(0.49 * math.pi, rel=0.1)
 
 
 def test_values_that_are_not_finite_are_refused():
     with pytest.raises(tqs.InputError, match="not finite"):
-        settled_integrals(CELLS["tri"], torch.sqrt)
+        integrate("tri", torch.sqrt)
 
 
 def test_gradients_under_vmap():
     def mass(rate):
-        return settled_integrals(CELLS["quad"], lambda x: (-rate * x * x).exp())[0]
+        return integrate("quad", lambda x: (-rate * x * x).exp(), against=torch.ones_like)[0, 0]
 
     rates = torch.tensor([40.0, 400.0], dtype=torch.float64)
     slopes = torch.func.vmap(torch.func.grad(mass))(rates)

@@ -18,10 +18,10 @@ from torchquad_sym.rules.groups import describe
 from torchquad_sym.rules.limits import MAX_DEGREE, whole
 from torchquad_sym.rules.rule import Rule
 from torchquad_sym.rules.spec import Spec
-from torchquad_sym.solver.integration import ACCURACY, settled_integrals
+from torchquad_sym.solver.integration import ACCURACY, Integration
 from torchquad_sym.solver.residuals import LogWeights
 
-WEIGHT_DEGREE = 20  # the first rule for the moments is exact for a polynomial of this degree
+WEIGHT_DEGREE = 20  # the moments begin with as many points as a polynomial of this degree needs
 PROBES = 32  # points at whose mirror images a weight function is compared
 RANK_CUTOFF = 1e-7  # of the largest singular value: the solver squares the condition number
 REFERENCE_LIMIT = 5.0  # of θ: a point at the solver's own limit would have no room to move
@@ -167,11 +167,11 @@ class WeightedRule(SymmetricLayer):
     def moments(self, weight: Function) -> Tensor:
         """∫ ω ψ dx as (*batch, equations), for ω from points (n, dim) to values (n, *batch).
 
-        ω is called several times. The first rule is exact for a polynomial of `weight_degree`, and
-        finer ones follow until two agree to rounding, or to the layer's relative `tolerance`.
-        Raises `ConvergenceError` if they never do, as for a weight with a jump.
+        ω is called several times. It is sampled as finely as a polynomial of `weight_degree`
+        needs, and then adaptively, nearly to rounding or to the layer's relative `tolerance`.
+        Raises `ConvergenceError` if that fails, as for a weight with a curved jump.
         """
-        # How many rules it takes depends on the data, so the compiler is kept out.
+        # How many passes it takes depends on the data, so the compiler is kept out.
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self._moments)(weight)
         return self._moments(weight)
@@ -185,7 +185,9 @@ class WeightedRule(SymmetricLayer):
                 raise InputError(
                     f"The weight function must return real numbers, not {values.dtype}."
                 )
-            _Require.apply(~(values < 0).any(0), not_positive)
+            # A weight that vanishes on the boundary can round to below zero next to it.
+            least = -(torch.finfo(values.dtype).eps ** 0.5) * values.nan_to_num(0, 0, 0).amax(0)
+            _Require.apply(~(values < least).any(0), not_positive)
             return values
 
         not_positive = partial(_bad_weight, "not positive and finite")
@@ -197,17 +199,17 @@ class WeightedRule(SymmetricLayer):
         images = probed.unflatten(0, (-1, PROBES))
         symmetric = (images - images[0]).abs().amax((0, 1)) <= epsilon**0.5 * probed.amax(0)
         _Require.apply(symmetric, partial(_asymmetric_weight, cell))
-        moments = settled_integrals(
+        integration = Integration(
             cell,
             lambda points: sample(points).reshape(len(points), batch.numel()),
+            batch.numel(),
+            samples=((self.degree + self._weight_degree) // 2 + 1) ** cell.dim,
             against=self.basis,
-            degree=self.degree + self._weight_degree,
             tolerance=self._tolerance or epsilon**ACCURACY,
             device=device,
-            name="the weight function",
-            advice=UNSETTLED,
         )
-        moments = moments.reshape(*batch, moments.shape[1])
+        integration.require_convergence("the weight function", UNSETTLED)
+        moments = integration.products().reshape(*batch, self._equations.basis.size)
         _Require.apply(moments[..., 0] > 0, not_positive)
         return moments.to(probed.dtype)
 

@@ -1,16 +1,8 @@
-"""Integrals of a user's functions over a reference cell, refined until they settle.
+"""Integrals of a user's functions over a reference cell, to nearly every digit."""
 
-The rules are Gauss products in collapsed coordinates, where the pyramid's rational functions are
-polynomials. A function that is not smooth may still be smooth after a change of variable, so
-several are tried, the cheapest rule first. A result counts once two successive resolutions under
-the same change of variable agree.
-
-Like every method that samples, this can miss a peak that lies between all points of both rules.
-"""
-
-from collections.abc import Callable, Iterator
-from functools import cache
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,166 +10,123 @@ from torch import Tensor
 
 from torchquad_sym.errors import ConvergenceError, InputError
 from torchquad_sym.rules.cells import Cell
+from torchquad_sym.solver.adaptive import Partition, Sample, Subdivision
+from torchquad_sym.solver.null_rules import TINY, get_null_rules
+from torchquad_sym.solver.pieces import BOXES, Pieces
 
 Function = Callable[[Tensor], Tensor]
 
-MAX_AXIS = 512  # points along an axis
-MAX_POINTS = 2**20  # in one rule
-MAX_VALUES = 2**27  # points times functions in one rule, all of which a gradient has to keep
-CHUNK_POINTS, CHUNK_VALUES = 2**14, 2**21  # in one call of the integrand
-FIRST_CHUNK = 512  # points in the call that shows how many functions there are
-GROWTH = 1.4  # of the points along an axis, from one resolution to the next
+CPU = torch.device("cpu")
+BOX_DEGREES = {1: 41, 2: 25, 3: 21}  # by dimension
+FEWEST = 1500  # samples in the first pass
+MAX_POINTS, MAX_VALUES = 2**22, 2**28  # after the start; values are points times functions
 ACCURACY = 0.75  # the tolerance is this power of the machine epsilon: 2e-12 in float64
 
 
-class Substitution(NamedTuple):
-    """An axis cut into equal `pieces`, on each of which x = sin(πt/2) is applied `sines` times."""
-
-    pieces: int
-    sines: int
-    reluctance: int  # a factor on the cost of its rules, so that smooth functions seldom pay
-
-
-SUBSTITUTIONS = (
-    Substitution(pieces=1, sines=0, reluctance=1),  # smooth functions
-    Substitution(pieces=1, sines=1, reluctance=8),  # half-integer powers, as in Chebyshev's weight
-    Substitution(pieces=2, sines=1, reluctance=8),  # kinks on the middle planes, such as |x|
-    Substitution(pieces=1, sines=2, reluctance=8),  # other powers, and logarithms, at the boundary
-)
-
-
-class _Largest(torch.autograd.Function):
-    """The largest entry. Under vmap it is that of the whole batch, so code can branch on it."""
+class _Columns(torch.autograd.Function):
+    """A table (n, k) as it is. Under vmap it gains every member's columns, so code can branch."""
 
     @staticmethod
-    def forward(values: Tensor) -> Tensor:
-        return values.max() if values.numel() else values.new_zeros(())
+    def forward(table: Tensor) -> Tensor:
+        return table.view_as(table)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.mark_non_differentiable(output)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], values: Tensor) -> tuple[Tensor, None]:
-        return _Largest.apply(values), None
+    def vmap(info: Any, in_dims: tuple[Any, ...], table: Tensor) -> tuple[Tensor, None]:
+        return _Columns.apply(table.movedim(in_dims[0], 2).flatten(1)), None
 
 
-def _largest(values: Tensor) -> float:
-    return float(_Largest.apply(values.detach()))
+class Integration:
+    """The paper's cell, cut for a real function from float64 points (n, dim) to (n, count).
 
-
-@cache
-def _axis_rule(substitution: Substitution, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [-1, 1], with `count` of them on each piece."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    for _ in range(substitution.sines):
-        nodes, weights = np.sin(np.pi / 2 * nodes), weights * np.pi / 2 * np.cos(np.pi / 2 * nodes)
-    pieces = substitution.pieces
-    middles = np.arange(1 - pieces, pieces, 2)[:, None]
-    return (middles + nodes).ravel() / pieces, np.tile(weights, pieces) / pieces
-
-
-def _product_rule(cell: Cell, substitution: Substitution, count: int) -> tuple[np.ndarray, ...]:
-    """Points (npts, dim) and weights (npts,) on the cell."""
-    nodes, weights = (
-        np.reshape(np.meshgrid(*[part] * cell.dim), (cell.dim, -1))
-        for part in _axis_rule(substitution, count)
-    )
-    scales = np.array([np.prod((1 - nodes[list(by)]) / 2, axis=0) for by in cell.collapsed_by])
-    return (cell.apex + (nodes - cell.apex) * scales).T, (weights * scales).prod(0)
-
-
-def _counts(cell: Cell, pieces: int, degree: int) -> Iterator[int]:
-    """The points on a piece at each resolution: at least two, and then all within the limits."""
-    # The collapsed coordinates' Jacobian adds up to dim - 1 to the degree.
-    count, made = (degree + cell.dim - 1) // 2 + 1, 0
-    longest = min(MAX_AXIS, MAX_POINTS ** (1 / cell.dim))
-    while count * pieces <= longest or (pieces == 1 and made < 2):
-        yield count
-        # Odd and even counts alternate. Two even rules agree on any step near the middle.
-        count, made = count + 2 * int(count * (GROWTH - 1) / 2) + 1, made + 1
-
-
-class _Estimate(NamedTuple):
-    integrals: Tensor
-    magnitudes: Tensor  # the integrals of the absolute values
-    epsilon: float  # of the integrand's dtype
-    width: int  # the values computed at each point
-
-
-def _estimate(
-    integrand: Function, against: Function | None, points: Tensor, weights: Tensor, width: int
-) -> _Estimate:
-    """One rule's sums, a chunk of points at a time. `width` is 0 until it is known."""
-    integrals: Any = 0
-    magnitudes: Any = 0
-    start = 0
-    while start < len(points):
-        size = min(CHUNK_POINTS, max(CHUNK_VALUES // width, 1)) if width else FIRST_CHUNK
-        chunk, factors = points[start : start + size], weights[start : start + size, None]
-        if against is not None:
-            factors = factors * against(chunk)
-        values = integrand(chunk.clone())  # a user's function may write to its argument
-        epsilon = torch.finfo(values.dtype if values.is_floating_point() else torch.float64).eps
-        integrals = integrals + values.double().T @ factors
-        magnitudes = magnitudes + values.detach().double().abs().T @ factors.detach().abs()
-        start, width = start + size, values.shape[1] + factors.shape[1]
-    return _Estimate(integrals, magnitudes, epsilon, width)
-
-
-def settled_integrals(
-    cell: Cell,
-    integrand: Function,
-    *,
-    against: Function | None = None,
-    degree: int = 20,
-    tolerance: float | None = None,
-    device: torch.device | str = "cpu",
-    name: str = "the functions",
-    advice: str = "",
-) -> Tensor:
-    """∫ f dx over the paper's cell as float64 (k,), for real f from points (n, dim) to (n, k).
-
-    With `against`, a second function g to (n, m), the result is ∫ fᵢ gⱼ dx as (k, m). Both are
-    called many times, on chunks of float64 points. Gradients and vmap pass through.
-
-    The first rule is exact to `degree`. Two resolutions must agree within `tolerance` times each
-    integral of |f|, by default near the rounding of f's dtype. So a function that is nothing but
-    rounding error, such as an odd function averaged over the symmetries, never settles.
-
-    Raises `InputError` if f is not finite, and `ConvergenceError` if the limits of size are reached
-    first. The messages speak of `name`, and the second ends with `advice`.
+    The first pass has at least `samples` points. Each error is to be within `tolerance` times the
+    integral of |f|. With `against`, a smooth function to (n, m), the cuts serve all the products.
     """
-    schedule = sorted(
-        ((count * way.pieces) ** cell.dim * way.reluctance, rank, count)
-        for rank, way in enumerate(SUBSTITUTIONS)
-        for count in _counts(cell, way.pieces, degree)
-    )
-    previous: dict[int, Tensor] = {}  # the last integrals under each substitution
-    abandoned: set[int] = set()
-    closest, most_points, width = torch.inf, 0, 0
-    for _, rank, count in schedule:
-        npts = (count * SUBSTITUTIONS[rank].pieces) ** cell.dim
-        if rank in abandoned or (npts * width > MAX_VALUES and closest < torch.inf):
-            continue
-        rule = _product_rule(cell, SUBSTITUTIONS[rank], count)
-        points, weights = (torch.as_tensor(part, device=device) for part in rule)
-        found = _estimate(integrand, against, points, weights, width)
-        most_points, width = max(most_points, npts), found.width
-        if not _largest(found.magnitudes) < torch.inf:
-            abandoned.add(rank)  # a point hit a singularity, which other rules may avoid
-            continue
-        if rank in previous:
-            scale = found.magnitudes.clamp_min(torch.finfo(torch.float64).tiny)
-            change = _largest((found.integrals.detach() - previous[rank]).abs() / scale)
-            if change <= (found.epsilon**ACCURACY if tolerance is None else tolerance):
-                return found.integrals[:, 0] if against is None else found.integrals
-            closest = min(closest, change)
-        previous[rank] = found.integrals.detach()
-    if closest == torch.inf and abandoned:
-        raise InputError(f"Some values of {name} are not finite inside the {cell.name}.")
-    raise ConvergenceError(
-        f"The integrals of {name} over the {cell.name} did not settle: on rules of up to "
-        f"{most_points:,} points they still change by {closest:.0e} of their size. The usual "
-        f"causes are a jump, a kink, a narrow peak or a strong singularity. {advice}".strip()
-    )
+
+    def __init__(
+        self,
+        cell: Cell,
+        integrand: Function,
+        count: int,
+        samples: int,
+        *,
+        against: Function | None = None,
+        tolerance: float | None = None,
+        device: torch.device = CPU,
+    ) -> None:
+        self.cell, self.integrand, self.against = cell, integrand, against
+        self.rule = get_null_rules(BOXES[cell.dim], BOX_DEGREES[cell.dim], device)
+        self.tolerance = tolerance or torch.finfo(torch.float64).eps ** ACCURACY
+        self.spare = min(MAX_POINTS, MAX_VALUES // max(count, 1))
+        self.engine, self.outcome = self._run(max(samples, FEWEST))
+        if self.outcome.status != "converged" and samples > FEWEST:
+            # Fine pieces put points so near a singular boundary that their rounding shows. Coarse
+            # ones may converge, and count if they miss nothing that the fine ones have seen.
+            (engine, outcome), fine = self._run(FEWEST), self.outcome.leaves
+            gap = (outcome.leaves.integrals.sum(0) - fine.integrals.sum(0)).abs()
+            allowed = fine.errors.sum(0) + self.tolerance * fine.magnitudes.sum(0)
+            if outcome.status == "converged" and (gap <= allowed).all():
+                self.engine, self.outcome = engine, outcome
+
+    def _run(self, samples: int) -> tuple[Subdivision, Partition]:
+        dim, npts = self.cell.dim, len(self.rule.points)
+        parts = 2 * math.ceil((samples / npts) ** (1 / dim) / 2)  # even, for a kink in the middle
+        start = Pieces.grid(1, dim, parts, self.rule.points.device)
+        engine = Subdivision(self._sample, self.rule, self.tolerance, TINY, of_magnitude=True)
+        return engine, engine.run(start, self.rule, len(start.cells) * npts + self.spare)
+
+    def _place(self, pieces: Pieces, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Points of the box on each piece, (pieces, npts, dim), and the measures there."""
+        places, measures = pieces.place(points)
+        low, high = places.unbind(2)
+        for axes in self.cell.collapsed_by:
+            measures = 2 * measures * high[:, list(axes)].prod(1)
+        return torch.stack(self.cell.uncollapse((low - high).unbind(1)), 2), measures
+
+    def _sample(self, pieces: Pieces, points: Tensor) -> Sample:
+        points, measures = self._place(pieces, points)
+        if self.against is not None:  # one combination that has all of them stands for each
+            factors = self.against(points.flatten(0, 1))
+            mix = 2 + torch.arange(factors.shape[1]).to(factors).square().cos()
+            measures = measures * (factors @ mix).view_as(measures)
+        values = _Columns.apply(self.integrand(points.flatten(0, 1).clone()).detach())
+        return Sample(points, measures, values.unflatten(0, measures.shape))
+
+    def require_convergence(self, name: str, advice: str = "") -> None:
+        """Raise `InputError` for values that are not finite, or else `ConvergenceError`."""
+        status, leaves, trouble, component = self.outcome
+        if status == "converged":
+            return
+        middle = self._place(trouble, self.rule.points)[0][0].mean(0)
+        where = f"near ({', '.join(f'{x:.4g}' for x in middle.tolist())})"
+        error = float(leaves.errors[:, component].sum() / leaves.magnitudes[:, component].sum())
+        if not math.isfinite(error):
+            raise InputError(
+                f"Some values of {name} are not finite in the {self.cell.name} {where}."
+            )
+        raise ConvergenceError(
+            f"The integrals of {name} over the {self.cell.name} did not settle: after "
+            f"{self.engine.evaluations:,} points one has an error of {error:.0e} of its size, most "
+            f"of all {where}. The usual causes are a jump, a kink or a strong singularity. "
+            f"{advice}".strip()
+        )
+
+    def totals(self) -> tuple[np.ndarray, ...]:
+        """∫ f, ∫ |f| and the estimated error of the first, each (count,)."""
+        leaves = self.outcome.leaves
+        return tuple(x.sum(0).numpy() for x in (leaves.integrals, leaves.magnitudes, leaves.errors))
+
+    def products(self) -> Tensor:
+        """∫ fᵢ gⱼ dx as (count, m), where g is `against`. Gradients and vmap pass through."""
+        assert self.against is not None
+        total: Any = 0
+        for pieces in self.engine.chunks(self.outcome.leaves.pieces, self.rule):
+            points, measures = self._place(pieces, self.rule.points[: len(self.rule.weights)])
+            points, weights = points.flatten(0, 1), (measures * self.rule.weights).view(-1, 1)
+            total = total + self.integrand(points.clone()).double().T @ (
+                weights * self.against(points)
+            )
+        return total

@@ -18,13 +18,16 @@ from torchquad_sym.rules.fitting import is_kept
 from torchquad_sym.rules.groups import conjugates, groups_of
 from torchquad_sym.rules.product import product_rule
 from torchquad_sym.solver.basis import get_basis
-from torchquad_sym.solver.integration import settled_integrals
+from torchquad_sym.solver.integration import Integration
 
 Function = Callable[[Tensor], Tensor]
 
 MAX_FUNCTIONS = 5000
 CHUNK_POINTS = 2048
-SYMMETRY_PROBES = 4096  # enough to meet any feature of a weight whose integrals can settle
+SYMMETRY_PROBES = 4096  # each compared with all its images, to meet small features of a weight
+FINE_POINTS, FINE_VALUES = 2**17, 2**24  # in the first pass, which is to find narrow peaks
+CHECKED = 1e-9  # the tolerance of the estimate that given integrals are held against
+PLAIN = 100  # a plain disagreement is this many times that tolerance, or the estimate's error
 
 
 class Integrals(NamedTuple):
@@ -40,7 +43,7 @@ class Space:
     `functions` maps float64 points (n, dim) on the paper's cell to (n, k), in torch operations
     that autograd can follow. The k functions need not be symmetric or independent. `weight` maps
     the points to (n,), and must have the rule's symmetry. `integrals` are the k right-hand sides.
-    By default they are computed, on finer rules until two resolutions agree.
+    By default they are computed adaptively. Given ones are checked against such an estimate.
 
     >>> waves = Space(lambda x: torch.cos(x[:, :1] * torch.arange(4)))
     >>> waves.error("quad", np.zeros((1, 2)), np.array([4.0])) > waves.tolerance
@@ -154,34 +157,73 @@ def _weighted_sums(space: Space, points: np.ndarray, weights: np.ndarray) -> np.
     return np.sum(sums, axis=0)
 
 
+def rough_magnitudes(space: Space, cell: Cell) -> np.ndarray:
+    """∫ |f weight| by one product rule. The digests in stores depend on it, so it must stay."""
+    points, shares = product_rule(cell, 60 if cell.dim < 3 else 30)
+    with torch.no_grad():
+        weights = shares * float(cell.volume) * density(space, torch.from_numpy(points)).numpy()
+    magnitudes = _weighted_sums(space, points, weights)[1]
+    if not np.isfinite(magnitudes).all():
+        raise InputError(
+            f"Function {int(np.isfinite(magnitudes).argmin()) + 1} of {space.name}"
+            f"{', or the weight,' if space.weight else ''} is NaN or infinite somewhere inside "
+            f"the {cell.name}. The cell's vertices are {', '.join(map(str, cell.vertices))}."
+        )
+    return magnitudes
+
+
 @torch.no_grad()
 def integrals_of(space: Space, cell: Cell) -> Integrals:
     """The integrals that a rule must reproduce. They are computed once for each cell."""
-    if cell.shape not in space._known:
-        points, shares = product_rule(cell, 60 if cell.dim < 3 else 30)
-        weights = shares * float(cell.volume) * density(space, torch.from_numpy(points)).numpy()
-        magnitudes = _weighted_sums(space, points, weights)[1]
-        if not np.isfinite(magnitudes).all():
+    if cell.shape in space._known:
+        return space._known[cell.shape]
+    count, given = len(rough_magnitudes(space, cell)), space.integrals
+    if given is not None and len(given) != count:
+        raise InputError(f"{space.name} has {count} functions, but {len(given)} integrals.")
+    integration = Integration(
+        cell,
+        lambda x: evaluate(space, x) * density(space, x)[:, None],
+        count,
+        samples=min(FINE_POINTS, FINE_VALUES // count),
+        tolerance=None if given is None else CHECKED,
+    )
+    values, magnitudes, errors = integration.totals()
+    if given is None:
+        advice = "If you know the integrals, pass them: Space(functions, integrals=...)."
+        integration.require_convergence(space.name, advice)
+        if not magnitudes.all():
             raise InputError(
-                f"Function {int(np.isfinite(magnitudes).argmin()) + 1} of {space.name}"
-                f"{', or the weight,' if space.weight else ''} is NaN or infinite somewhere inside "
-                f"the {cell.name}. The cell's vertices are {', '.join(map(str, cell.vertices))}."
+                f"Function {int(magnitudes.argmin()) + 1} of {space.name} is zero at every sample "
+                f"of the {cell.name}. Leave it out if it is zero everywhere. {advice}"
             )
-        if (values := space.integrals) is None:
-            values = settled_integrals(
-                cell,
-                lambda x: evaluate(space, x) * density(space, x)[:, None],
-                name=space.name,
-                advice="If you know the integrals, pass them: Space(functions, integrals=...).",
-            ).numpy()
-        elif len(values) != len(magnitudes):
-            raise InputError(
-                f"{space.name} has {len(magnitudes)} functions, but {len(values)} integrals."
-            )
-        space._known[cell.shape] = Integrals(
-            values, np.maximum(magnitudes, np.abs(values)) + 1e-300
-        )
-    return space._known[cell.shape]
+    else:
+        # A function that is zero at every sample may be a peak that only its author can see.
+        allowed = np.where(magnitudes > 0, PLAIN * np.maximum(errors, CHECKED * magnitudes), np.inf)
+        if (wrong := np.abs(given - values) > allowed).any():
+            raise _disagreement(space, cell, int(wrong.argmax()), given, values)
+        values = given
+    magnitudes = np.fmax(np.nan_to_num(magnitudes, posinf=0), np.abs(values)) + 1e-300
+    return space._known.setdefault(cell.shape, Integrals(values, magnitudes))
+
+
+def _disagreement(
+    space: Space, cell: Cell, index: int, given: np.ndarray, found: np.ndarray
+) -> InputError:
+    causes = {
+        1.0: "It may have too few digits, or the function a peak too narrow to be seen",
+        0.5**cell.dim: "It seems to be over a unit cell",
+        1 / float(cell.volume): "It seems to be a mean, or over a unit cell",
+    }
+    likely = (
+        text for x, text in causes.items() if np.isclose(given[index], x * found[index], 1e-2)
+    )
+    return InputError(
+        f"The integral of function {index + 1} of {space.name} is given as {given[index]:.12g}, "
+        f"but it is about {found[index]:.12g}. "
+        f"{next(likely, 'It may be for another cell or another function')}. Give integrals over "
+        f"the {cell.name} with the vertices {', '.join(map(str, cell.vertices))}"
+        f"{', against the weight' if space.weighted else ''}, or leave them out."
+    )
 
 
 def probes(cell: Cell, count: int) -> Tensor:
@@ -228,12 +270,10 @@ def mean_weight(space: Space, cell: Cell) -> float:
 def weighted_moments(space: Space, cell: Cell, degree: int) -> Integrals:
     """The integrals of those polynomials against the weight, whose own size is their magnitude."""
     if (key := f"{cell.shape} {cell.symmetry} {cell.conjugate} {degree}") not in space._known:
-        values = settled_integrals(
-            cell,
-            partial(_polynomials, cell, degree),
-            against=lambda x: density(space, x)[:, None],
-            name="the weight",
-        )[:, 0].numpy()
+        weight, basis = partial(density, space), partial(_polynomials, cell, degree)
+        integration = Integration(cell, lambda x: weight(x)[:, None], 1, FINE_POINTS, against=basis)
+        integration.require_convergence("the weight")
+        values = integration.products()[0].numpy()
         size = mean_weight(space, cell) * float(cell.volume)
         space._known[key] = Integrals(values, np.full_like(values, size))
     return space._known[key]

@@ -28,6 +28,7 @@ from torchquad_sym.solver.space import (
     integrals_of,
     mean_weight,
     probes,
+    rough_magnitudes,
     weighted_moments,
 )
 
@@ -183,9 +184,10 @@ def _distinct_maps(space: Space, cell: Cell) -> np.ndarray:
     return cell.group if len(cell.group) % len(kept) else cell.group[list(kept)]
 
 
-def _digest(space: Space, cell: Cell, integrals: np.ndarray, magnitudes: np.ndarray) -> str:
+def _digest(space: Space, cell: Cell, integrals: np.ndarray) -> str:
     """Sums in which every function counts, rounded so that machines agree on them."""
     points = probes(cell, 101)
+    magnitudes = np.maximum(rough_magnitudes(space, cell), np.abs(integrals)) + 1e-300
     values = (evaluate(space, points) * density(space, points)[:, None]).numpy() / magnitudes
     across, down = (2 + np.cos(np.arange(n) ** 2) for n in values.shape[::-1])
     sums = [down @ np.arctan(values) @ across, np.log(magnitudes) @ across]
@@ -231,7 +233,7 @@ def make_span(space: Space, cell: Cell, degree: int) -> Span:
         scales = np.append(size / magnitudes * (magnitudes > 1e-290), np.ones(len(of_polynomials)))
         means = scales * np.append(integrals, of_polynomials) / size
         maps = _distinct_maps(space, cell)
-        digest = _digest(space, cell, integrals, magnitudes)
+        digest = _digest(space, cell, integrals)
         span = Span(cell, degree, digest, space, maps, mass, np.diag(scales), means, scales)
         values, vectors = _decompose(span)
     if np.abs(means - vectors @ (vectors.T @ means)).max() > space.tolerance * max(
