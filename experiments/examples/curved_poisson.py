@@ -24,8 +24,8 @@ PIPE_RADIUS, AREA = 0.3, math.pi * (1 - 0.3**2)
 INFLOW = 0.25  # g while the rim moves; f is 1
 MODES, STEPS = 6, 20  # of the Fourier series that moves the rim, and of L-BFGS
 
-cell_rule = Quadrature("tri", 6, ordering="meshio")
-edge_rule = FacetQuadrature("tri", 6, ordering="meshio")
+cell_rule = Quadrature("tri", 6, ordering="meshio", signed=True)
+edge_rule = FacetQuadrature("tri", 6, ordering="meshio", signed=True)
 
 
 class Plate(NamedTuple):
@@ -124,7 +124,10 @@ def cool(plate: Plate) -> Plate:
         return mean
 
     optimiser.step(loss)
-    return stretched(plate, modes.detach())
+    cooled = stretched(plate, modes.detach())
+    if cell_rule.inverted(cooled.nodes[cooled.cells]).any():
+        raise SystemExit("Moving the rim turned some cells over.")
+    return cooled
 
 
 def draw(plates: dict[str, Plate], path: str) -> None:

@@ -4,6 +4,7 @@ A network minimises the energy ∫ |∇u|²/2 - f u, which `Quadrature` integrat
 solution is u = sin(πx) sin(2πy), and the errors are measured with a finer mesh and a higher degree.
 """
 
+from collections.abc import Callable
 from math import pi
 
 import torch
@@ -19,41 +20,56 @@ def exact(x: Tensor) -> Tensor:
     return torch.sin(pi * x[..., 0]) * torch.sin(2 * pi * x[..., 1])
 
 
-def main() -> None:
-    torch.manual_seed(0)
-    network = nn.Sequential(
-        nn.Linear(2, WIDTH), nn.Tanh(), nn.Linear(WIDTH, WIDTH), nn.Tanh(), nn.Linear(WIDTH, 1)
-    ).double()
+class Solution(nn.Module):
+    """A network, times a factor that is zero on the sides."""
 
-    def u(x: Tensor) -> Tensor:
-        return (4 * x * (1 - x)).prod(-1) * network(2 * x - 1)[..., 0]
+    def __init__(self) -> None:
+        super().__init__()
+        torch.manual_seed(0)
+        self.network = nn.Sequential(
+            nn.Linear(2, WIDTH), nn.Tanh(), nn.Linear(WIDTH, WIDTH), nn.Tanh(), nn.Linear(WIDTH, 1)
+        ).double()
 
-    def energy_density(x: Tensor) -> Tensor:
-        values = u(x.requires_grad_())
+    def forward(self, x: Tensor) -> Tensor:
+        return (4 * x * (1 - x)).prod(-1) * self.network(2 * x - 1)[..., 0]
+
+    def energy_density(self, x: Tensor) -> Tensor:
+        values = self(x.requires_grad_())
         (slope,) = torch.autograd.grad(values.sum(), x, create_graph=True)
         return slope.square().sum(-1) / 2 - 5 * pi**2 * exact(x.detach()) * values
 
-    nodes, cells = unit_box(2, 4)
-    layer, vertices = Quadrature("tri", 10), nodes[cells]
+    def relative_error(self) -> float:
+        nodes, cells = unit_box(2, 12)
+        squares = Quadrature("tri", 16)(lambda x: (self(x) - exact(x)) ** 2, nodes[cells])
+        return 2 * squares.sum().sqrt().item()  # the solution's norm is 1/2
+
+
+def train(layer: Callable[..., Tensor], vertices: Tensor, steps: int) -> Solution:
+    u = Solution()
     optimiser = torch.optim.LBFGS(
-        network.parameters(), max_iter=STEPS, history_size=50, line_search_fn="strong_wolfe"
+        u.parameters(), max_iter=steps, history_size=50, line_search_fn="strong_wolfe"
     )
 
     def closure() -> Tensor:
         optimiser.zero_grad()
-        energy = layer(energy_density, vertices).sum()
+        energy = layer(u.energy_density, vertices).sum()
         energy.backward()
         return energy
 
     optimiser.step(closure)
+    return u
+
+
+def main() -> None:
+    nodes, cells = unit_box(2, 4)
+    layer = Quadrature("tri", 10)
+    u = train(layer, nodes[cells], STEPS)
+    print(f"{len(cells)} triangles of {layer.npts} points, up to {STEPS} steps of L-BFGS")
 
     nodes, cells = unit_box(2, 12)
-    judge, fine = Quadrature("tri", 16), nodes[cells]
-    energy = judge(energy_density, fine).sum().item()
-    error = judge(lambda x: (u(x) - exact(x)) ** 2, fine).sum().sqrt().item()
-    print(f"{len(vertices)} triangles of {layer.npts} points, up to {STEPS} steps of L-BFGS")
+    energy = Quadrature("tri", 16)(u.energy_density, nodes[cells]).sum().item()
     print(f"energy             {energy:.6f} (exact {-5 * pi**2 / 8:.6f})")
-    print(f"relative L2 error  {2 * error:.1e}")  # the solution's norm is 1/2
+    print(f"relative L2 error  {u.relative_error():.1e}")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchquad_sym.nn import Quadrature
 
 STEPS = 400
-BARRIER = 0.05  # against thin triangles: the weights alone would not notice one turning over
+BARRIER = 0.05  # against thin triangles, which the next step could turn over
+AREA_RULE = Quadrature("tri", 1, signed=True)
 
 
 def front(x: Tensor) -> Tensor:
@@ -26,7 +27,7 @@ def squared_error(layer: Quadrature, vertices: Tensor) -> Tensor:
 
 
 def signed_areas(vertices: Tensor) -> Tensor:
-    return torch.linalg.det(vertices[:, 1:] - vertices[:, :1]) / 2
+    return AREA_RULE.points_and_weights(vertices)[1].sum(1)
 
 
 def main() -> None:
@@ -49,6 +50,9 @@ def main() -> None:
     print(f"L2 error, regular mesh  {squared_error(judge, start[cells]).sqrt():.2e}")
     print(f"L2 error, moved mesh    {squared_error(judge, moved).sqrt():.2e}")
     print(f"smallest area           {(signed_areas(moved) / areas).min():.2f} of its first")
+    print(
+        f"cells turned over       {(layer.inverted(moved) != layer.inverted(start[cells])).sum()}"
+    )
 
 
 if __name__ == "__main__":
