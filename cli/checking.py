@@ -33,11 +33,17 @@ def _read_as(rule: "Rule") -> list[str]:
     return [printable(note) for note in rule.source.notes] if rule.source else []
 
 
+def _listed(rule: "Rule") -> int:
+    """How many rows the file has for the rule's points."""
+    return (rule.source and rule.source.listed) or rule.npts
+
+
 def _as_object(rule: "Rule", report: "Report") -> dict[str, Any]:
     fields = asdict(report) | {"errors": [float(error) for error in report.errors]}
     return fields | {
         "ok": bool(report),
         "convention": rule.source.convention if rule.source else "paper",
+        "rows_in_file": _listed(rule),
         "read_as": _read_as(rule),
         "degree_means": PYRAMID if report.shape == "pyr" else "polynomial exactness",
     }
@@ -105,9 +111,10 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
     if report and UNCHECKED in report.warnings:
         weighted = " and its weighted degree" if rule.spec.space.weighted else ""
         verdict = f"no fault found, but its functions{weighted} were not checked"
-    lines = [
-        f"rule {number}: {report.shape}, {report.npts} points, {report.digits} digits: {verdict}"
-    ]
+    points, listed = f"{report.npts} points", _listed(rule)
+    if listed < report.npts:
+        points += f" made from {listed} row{'s' * (listed > 1)}"
+    lines = [f"rule {number}: {report.shape}, {points}, {report.digits} digits: {verdict}"]
     for name, text in [*rows.items(), *remarks]:
         width = 80 if name == "error by degree" else 1000
         lines += textwrap.wrap(

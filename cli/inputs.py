@@ -1,10 +1,8 @@
 """Where a command's rules come from, and the options that say how to read them."""
 
-import os
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import IO, TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -68,6 +66,14 @@ WeightColumn = Annotated[
     int | None,
     Option(help="Which column to take, from 1, if two hold weights.", rich_help_panel=_INPUT),
 ]
+Rows = Annotated[
+    str | None,
+    Option(
+        metavar="MEANING",
+        help="What a bare table's rows are: points, coordinates, orbits, rotations or opposites.",
+        rich_help_panel=_INPUT,
+    ),
+]
 Normalise = Annotated[
     bool,
     Option(
@@ -96,27 +102,29 @@ class Input(Group):
     weight_column: WeightColumn = None
     normalise: Normalise = False
     best: Best = False
+    rows: Rows = None
 
     def read(self, digits: int | None = None) -> list["Rule"]:
         """The rules, with formulas such as 1/6 worked out to at least `digits` digits."""
+        from torchquad_sym.storage.loading import claiming, make_request, read_rules
+
         if self.file == self.weights == "-":
             raise tqs.InputError("The points and the weights cannot both be on standard input.")
-        load = partial(
-            tqs.load,
-            _opened(self.file),
+        request = make_request(
             shape=self.shape,
+            degree=self.degree,
             convention=self.from_convention,
             vertices=self.from_vertices,
-            weights=None if self.weights is None else _opened(self.weights),
             weight_column=self.weight_column,
             normalise=self.normalise,
             digits=digits,
+            rows=self.rows,
         )
-        rules = load(degree=self.degree)
-        if self.best and self.degree and len(rules) > 1 and os.path.isfile(self.file):
-            with suppress(tqs.InputError):  # the file may claim no degree, or need to be told it
-                claims = [rule.degree or 0 for rule in load()]
-                rules = [r for r, claim in zip(rules, claims) if claim >= self.degree] or rules
+        weights = None if self.weights is None else _opened(self.weights)
+        rules = read_rules(_opened(self.file), weights, request)
+        if self.best and self.degree:  # a file that claims no degree keeps all of its rules
+            rules = [rule for rule in rules if (rule.degree or 0) >= self.degree] or rules
+        rules = claiming(self.degree, rules)
         return _smallest(rules) if self.best else rules
 
 

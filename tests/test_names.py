@@ -2,8 +2,6 @@ import ast
 from collections import Counter
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
 
 
@@ -13,6 +11,4 @@ def test_no_two_classes_share_a_name():
     names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
     assert names["Rule"] == 1
     shared = {name for name, count in names.items() if count > 1}
-    if shared == {"_Reader", "Chart", "Orbits", "Moments"}:
-        pytest.xfail("formats/reading has yet to rename these")
     assert not shared

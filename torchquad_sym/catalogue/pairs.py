@@ -14,7 +14,7 @@ from decimal import Decimal
 import numpy as np
 
 from torchquad_sym.errors import ConvergenceError
-from torchquad_sym.formats.reading.compact import Moments
+from torchquad_sym.formats.weights import WeightSolver
 from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.digits import precision
 from torchquad_sym.rules.orbits import Orbit
@@ -36,7 +36,7 @@ def embedded_rule(
         vertex = _cheapest_vertex(shares, changes * sizes[:, None], mean_rows / sizes.sum())
         used = np.flatnonzero(vertex > ZERO * shares).tolist()
         weights = np.full(len(orbits), Decimal(0))
-        weights[used] = Moments(cell, lower, [orbits[i] for i in used]).solve(lower, digits)
+        weights[used] = WeightSolver(cell, lower, [orbits[i] for i in used]).solve(lower, digits)
     return lower, weights
 
 
@@ -46,7 +46,7 @@ def _null_rules(cell: Cell, degree: int, orbits: Sequence[Orbit]) -> tuple[int, 
     first = max(each for each in range(degree) if cell.equations(each) < len(orbits))
     changes = np.zeros(0)
     for lower in range(first, degree + 1):
-        solver = Moments(cell, lower, orbits)
+        solver = WeightSolver(cell, lower, orbits)
         _, singular, right = np.linalg.svd(np.linalg.qr(solver.matrix / solver.norms, mode="r"))
         rank = int((singular > ZERO * singular[0]).sum())
         if rank == len(orbits):

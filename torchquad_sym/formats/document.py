@@ -26,7 +26,7 @@ from torchquad_sym.formats.writing.facets import (
 )
 from torchquad_sym.rules.cells import FULL, get_cell
 from torchquad_sym.rules.digits import round_row
-from torchquad_sym.rules.limits import whole
+from torchquad_sym.rules.limits import MAX_ROWS, whole
 from torchquad_sym.rules.rule import Rule, Source, relabel
 
 FORMAT = "torchquad-sym"
@@ -122,6 +122,7 @@ def rule_from_dict(item: Any, convention: str | None = None) -> Rule:
     cell, points, weights = get_cell(item["shape"]), item["points"], item["weights"]
     if not isinstance(points, list) or not isinstance(weights, list):
         raise InputError("A rule's 'points' and 'weights' must be lists.")
+    whole("number of points in a rule", max(len(points), len(weights)), 1, MAX_ROWS)
     for number, point in enumerate(points, 1):
         if not isinstance(point, list) or len(point) != cell.dim:
             raise InputError(f"Point {number} is not a list of {cell.dim} coordinates.")

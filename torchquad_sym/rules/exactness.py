@@ -34,6 +34,16 @@ class Exactness(NamedTuple):
     at_least: bool  # measuring stopped before the rule missed a degree
     noisy: bool  # the errors are too large for rounding, but not for arithmetic in doubles
 
+    @property
+    def has_two_degrees(self) -> bool:
+        """Whether it is exact beyond what symmetry gives, and also nearly of a higher degree.
+
+        A mistyped digit would have spoilt the lower degrees about as much as the higher.
+        """
+        exact = max([*self.errors[: self.reached + 1], Decimal(0)])
+        nearly = max(self.errors[: self.apparent + 1], default=exact)
+        return 2 <= self.reached < self.apparent and exact < Decimal(PLATEAU) * nearly
+
 
 def measure(rule: Rule, claimed: int = 0, space: SpaceKind = TOTAL) -> Exactness:
     """Measure up to the first degree that the rule misses, and at least one past `claimed`."""

@@ -102,8 +102,11 @@ def clusters(points: np.ndarray, tolerance: float) -> np.ndarray:
     labels = np.zeros(len(points), dtype=int)
     for column in [*points.T, *points.T]:  # a split on a late axis can open a gap on an early one
         order = np.lexsort((column, labels))
-        starts = (np.diff(labels[order]) != 0) | (np.diff(column[order]) > tolerance)
-        labels[order] = np.concatenate([[0], np.cumsum(starts)])
+        groups, values = labels[order], column[order]
+        starts = (groups[1:] != groups[:-1]) | (values[1:] - values[:-1] > tolerance)
+        labels[order[:1]], labels[order[1:]] = 0, starts.cumsum()
+        if starts.all():  # every point is alone
+            break
     return labels
 
 

@@ -78,8 +78,19 @@ def refine_to(rule: Rule, spec: Spec, digits: int) -> Rule:
             "A rule for a user's own functions cannot be refined: they are known in float64 only. "
             f"Keep it at {min(rule.digits, DOUBLE_DIGITS)} digits or fewer."
         )
+    if rule.source and rule.source.weight_function:
+        raise InputError(
+            f"This seems to be a rule for the weight {rule.source.weight_function}. Refining would "
+            "make another rule of it. If it is meant as a plain one, pass --rows points."
+        )
     if spec.degree is None:
-        spec = replace(spec, degree=min(apparent_degree(rule, spec.space), MAX_DEGREE[cell.dim]))
+        found = measure(rule, 0, spec.space)
+        if found.has_two_degrees:
+            raise InputError(
+                f"The rule has degree {found.reached}, and nearly {found.apparent}. Say which is "
+                f"meant: -q {found.reached} keeps it, and -q {found.apparent} moves it."
+            )
+        spec = replace(spec, degree=min(found.apparent, MAX_DEGREE[cell.dim]))
         if (spec.degree or 0) < 1:
             raise ConvergenceError(
                 "These points miss even linear functions, so their degree cannot be told. "

@@ -47,6 +47,9 @@ class Source(NamedTuple):
     convention: str  # the file's reference cell
     notes: Sequence[str] = ()  # the reader's own sentences on how it read the file
     rows: Sequence[str] = ()  # what names each point, such as "line 12: 0.33 0.33 0.5"
+    warnings: Sequence[str] = ()  # where a compiler would get other numbers from the file
+    listed: int | None = None  # the rows in the file, which are fewer if they stand for orbits
+    weight_function: str = ""  # that the numbers seem to be a rule for, such as "(1 + x)"
 
 
 class Rule(Claimant):

@@ -123,6 +123,10 @@ def verify_against(
         element = measure(rule, claimed or 0 if spec.space.is_element else 0, ELEMENT)
     judged = element if spec.space.is_element else total
     faults, warnings = _judge_exactness(rule, judged, total, spec)
+    if rule.source:
+        warnings += rule.source.warnings
+        if rule.source.weight_function and not spec.space.is_users:
+            faults.insert(0, f"a rule for the weight {rule.source.weight_function}, by its moments")
     more: dict[str, Any] = {}
     if functions is not None:
         weighted_degree = claimed if spec.space.weighted and claimed is not None else -1
@@ -219,7 +223,9 @@ def _judge_exactness(
                 f"nearly of degree {apparent}: the error is {max(errors[: apparent + 1]):.1e}; "
                 "if that degree is meant, some digits are wrong, so refine the rule at it"
             )
-            warnings.append(wrong_digits if claimed is None else nearly)
+            warnings.append(
+                wrong_digits if claimed is None and not found.has_two_degrees else nearly
+            )
         elif found.noisy:
             warnings.append(
                 f"noise in the last digits: the error is {max(errors[: reached + 1]):.1e}, more "

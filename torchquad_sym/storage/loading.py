@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import IO, Any
 
 from torchquad_sym.errors import InputError
@@ -12,12 +13,12 @@ from torchquad_sym.formats.reading.charts import from_vertices
 from torchquad_sym.formats.reading.layouts import MAX_COLUMNS
 from torchquad_sym.formats.reading.points import bare_points
 from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS
-from torchquad_sym.formats.reading.request import Block, Request
-from torchquad_sym.formats.reading.tables import normalised
+from torchquad_sym.formats.reading.request import ROWS, Block, Request
+from torchquad_sym.formats.reading.tables import scaled
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.digits import precision
-from torchquad_sym.rules.limits import check_digits, whole
-from torchquad_sym.rules.rule import Rule, relabel
+from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, check_choice, check_digits, whole
+from torchquad_sym.rules.rule import Rule, Source, details_of, from_rows, relabel
 from torchquad_sym.storage.store import read_header, stored_rules
 
 File = str | os.PathLike[str] | IO[Any]
@@ -34,6 +35,7 @@ def load(
     weight_column: int | None = None,
     normalise: bool = False,
     digits: int | None = None,
+    rows: str | None = None,
 ) -> list[Rule]:
     """Every rule in a path or an open file, on the paper's cells. The format is detected.
 
@@ -43,16 +45,20 @@ def load(
     `weights` is a second file, for a `source` that has only points, and `weight_column`, counted
     from 1, chooses between two columns of weights. `normalise` scales the weights to sum to the
     volume. Formulas such as `1/6` are worked out to 38 digits, or to `digits` if that is more.
+    `rows` says what a row of a bare table stands for: "points", "coordinates", or a point's
+    "orbits", "rotations" or "opposites".
 
     `rule.source.notes` says what had to be inferred. A file can have at most 64 MiB, unless it is
     a store.
     """
-    request = _request(shape, convention, vertices, digits)._replace(normalise=bool(normalise))
-    if degree is not None:
-        request = request._replace(degree=whole("degree", degree, 0))
-    if weight_column is not None:
-        column = whole("column of the weights", weight_column, 1, MAX_COLUMNS)
-        request = request._replace(weight_column=column)
+    request = make_request(
+        shape, degree, convention, vertices, weight_column, normalise, digits, rows
+    )
+    return claiming(degree, read_rules(source, weights, request))
+
+
+def read_rules(source: File, weights: File | None, request: Request) -> list[Rule]:
+    """Like `load`, but each rule claims the degree that its file gives it."""
     if weights is not None:
         with _reading(weights, request):
             second = _arrays(weights)
@@ -61,15 +67,19 @@ def load(
             rules = _read(_content(source), name, request)
         else:
             rules = [content.read_apart(_arrays(source), second, request)]
-        rules = [normalised(rule) if normalise else rule for rule in _select(rules, request.cell)]
-        return [r if degree in (None, r.degree) else relabel(r, degree=degree) for r in rules]
+        rules = _select(rules, request.cell)
+        return [_normalised(rule) for rule in rules] if request.normalise else rules
+
+
+def claiming(degree: int | None, rules: list[Rule]) -> list[Rule]:
+    return [r if degree in (None, r.degree) else relabel(r, degree=degree) for r in rules]
 
 
 def read_points(
     source: File, cell: Cell, convention: str | None = None, vertices: Any = None
 ) -> list[Row]:
     """The points in a file of coordinates or of one rule, as Decimals on the paper's cell."""
-    request = _request(cell.shape, convention, vertices, None)
+    request = make_request(cell.shape, convention=convention, vertices=vertices)
     with _reading(source, request) as name:
         data = _content(source)
         if data is not None and not content.is_document(data):
@@ -85,12 +95,26 @@ def read_points(
         return [row[:-1] for row in rules[0].rows]
 
 
-def _request(
-    shape: str | None, convention: str | None, vertices: Any, digits: int | None
+def make_request(
+    shape: str | None = None,
+    degree: int | None = None,
+    convention: str | None = None,
+    vertices: Any = None,
+    weight_column: int | None = None,
+    normalise: bool = False,
+    digits: int | None = None,
+    rows: str | None = None,
 ) -> Request:
+    """The arguments of `load`, checked."""
+    if weight_column is not None:
+        weight_column = whole("column of the weights", weight_column, 1, MAX_COLUMNS)
     request = Request(
         cell=None if shape is None else get_cell(shape),
         convention=None if convention is None else get_convention(convention),
+        degree=None if degree is None else whole("degree", degree, 0),
+        weight_column=weight_column,
+        normalise=bool(normalise),
+        rows=None if rows is None else check_choice("meaning of the rows", rows, ROWS),
         digits=max(DEFAULT_DIGITS, 1 if digits is None else check_digits(digits)),
     )
     if vertices is None:
@@ -167,3 +191,29 @@ def _read(data: content.Content | None, name: str, request: Request) -> list[Rul
     content.refuse_vertices(request, "a store")
     convention = request.convention or "paper"
     return [rule_on_paper(get_frame(get_cell(r.shape), convention), r) for r in stored_rules(name)]
+
+
+def _normalised(rule: Rule) -> Rule:
+    """The rule with its weights scaled to sum to the volume, and a note of the factor."""
+    cell = get_cell(rule.shape)
+    with precision(rule.digits):
+        excess = Fraction(sum(row[-1] for row in rule.rows)) / cell.volume
+        if excess <= 0:
+            raise InputError("The weights cannot be normalised, since their sum is not positive.")
+        # A simple factor, such as 4, is not spoilt by the rounding of the sum.
+        simple = excess.limit_denominator(48)
+        rounding = Fraction(10 * rule.npts, 10 ** min(max(rule.digits, EXACT_BELOW), 10**4))
+        rounding *= 10 if rule.digits == DOUBLE_DIGITS else 1
+        excess = simple if abs(simple / excess - 1) <= rounding else excess
+        if excess == 1:
+            return rule
+        rows, details = scaled(rule.rows, 1 / excess, rule.digits), details_of(rule)
+        if embedded := rule.exact_embedded_weights:
+            column = scaled([(weight,) for weight in embedded], 1 / excess, rule.digits)
+            details["embedded_weights"] = [weight for (weight,) in column]
+    factor = str(excess) if excess == simple else f"{float(excess):.15g}"
+    source = rule.source or Source("paper")
+    source = source._replace(
+        notes=(*source.notes, f"weights divided by {factor} to normalise them")
+    )
+    return from_rows(cell, rows, **details | {"source": source})

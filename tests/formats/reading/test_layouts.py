@@ -1,16 +1,23 @@
-"""Catalogue rules, written in random layouts, charts and languages, with and without a typo."""
+"""Catalogue rules, written in random layouts, charts and languages, with and without a fault.
+
+Set FAULTY_RULES to try more faulty rules than usual.
+"""
 
 import io
+import os
 import random
+from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchquad_sym import InputError, get, load, verify
+from torchquad_sym import InputError, Rule, get, load, verify
 from torchquad_sym.rules.cells import get_cell
+from torchquad_sym.rules.exactness import LARGEST_ROUNDING, float_errors
 from torchquad_sym.rules.orbits import clusters, fold
 
 REGULAR = {
@@ -186,3 +193,183 @@ def test_a_typo_is_never_misread(seed):
     case = make_case(seed, typo=True)
     allowed = ["read", "refused"] if case.choices["orbits"] else ["read"]
     assert outcome(case) in allowed, case.choices
+
+
+def braces(rows, pair="{}"):
+    return pair[0] + ", ".join(pair[0] + ", ".join(row) + pair[1] for row in rows) + pair[1]
+
+
+def in_fives(word):
+    whole, digits = word.split(".")
+    return f"{whole}.{' '.join(digits[i : i + 5] for i in range(0, len(digits), 5))}"
+
+
+def named(points, weights, assign, form):
+    """Each distinct coordinate is a constant, so that the array of points has no digit in it."""
+    words = dict.fromkeys(x for row in points for x in row)
+    names = {x: "c" + "".join("abcdefghij"[int(d)] for d in str(i)) for i, x in enumerate(words)}
+    return assign(names) + form([[names[x] for x in row] for row in points], weights)
+
+
+def data(name, words):
+    targets = ",\n     &  ".join(f"{name}({i})" for i in range(1, len(words) + 1))
+    values = ",\n     *  ".join(f"{in_fives(x)} d0" for x in words)
+    return f"c     The table 4.1\n      data {targets} /\n     *  {values} /\n"
+
+
+MORE_TOGETHER = {
+    "counted": lambda t: f"{len(t)}\n{lines(t, ', ')}",
+    "two counts": lambda t: f"5 {len(t)}\n{lines(t)}",
+    "double spaced": lambda t: lines(t, ";", "{}\n"),
+    "in fives": lambda t: lines([map(in_fives, row) for row in t], "   "),
+    "latex": lambda t: "Table 2 (3)\n0 (6)\n" + lines(t, " & ", r"{} \\"),
+    "keyed": lambda t: f"RULES = {{\n  4: Rule({braces(t, '[]')}),\n}}",
+}
+MORE_APART = {
+    "unheaded": lambda p, w: f"{lines(p)}\n{lines(zip(*w))}",
+    "struct": lambda p, w: f'{{ "rule", {len(p)},\n  {braces(p)},\n  {{{flat(w)}}} }},',
+    "json": lambda p, w: f'{{"degree": 4, "points": {braces(p, "[]")}, "weights": [{flat(w)}]}}',
+    "data": lambda p, w: (
+        "".join(data(name, x) for name, x in zip("xyzt", zip(*p))) + data("c", [x for (x,) in w])
+    ),
+    "unpacked": lambda p, w: named(
+        p,
+        w,
+        lambda names: f"{', '.join(names.values())} = {', '.join(names)}\n",
+        lambda p, w: f"x = np.array({braces(p, '[]')})\nc = np.array([{flat(w)}])\n",
+    ),
+    "constants": lambda p, w: named(
+        p,
+        w,
+        lambda names: "".join(f"{name} = {x};\n" for x, name in names.items()),
+        lambda p, w: f"x = [{'; '.join(map(' '.join, p))}];\nw = [{flat(w)}];\n",
+    ),
+}
+
+
+@cache
+def one_sided(shape):
+    """A rule without symmetry: Radau's, or a product of Gauss's rules on a collapsed square."""
+    if shape == "line":
+        points = np.array([[-5], [1 - 6**0.5], [1 + 6**0.5]]) / 5
+        return Rule(shape, points, np.array([4, 16 + 6**0.5, 16 - 6**0.5]) / 18, degree=4)
+    (a, u), (b, v) = map(np.polynomial.legendre.leggauss, (2, 3))
+    a, b = (x.ravel() for x in np.meshgrid(a, b))
+    points = np.c_[(1 + a) * (1 - b) / 2 - 1, b]
+    return Rule(shape, points, np.outer(v, u).ravel() * (1 - b) / 2, degree=3)
+
+
+def spoil(table, cell, rng):
+    """Rows of `x y [z] weight` on the paper's cell, with one kind of fault."""
+    table = table.copy()
+    (row, other), column = rng.sample(range(len(table)), 2), rng.randrange(cell.dim + 1)
+    fault = rng.choice(
+        ["digit", "sign", "swap", "image", "repeat", "lost", "extra", "constant", "weighted"]
+    )
+    if fault == "digit":
+        table[row, column] += rng.choice([-1, 1]) * 10.0 ** -rng.randint(1, 6)
+    elif fault == "sign":
+        table[row, column] *= -1
+    elif fault == "swap":
+        table[[row, other], column] = table[[other, row], column]
+    elif fault == "image":
+        table[row, :-1] = rng.choice(cell.images(table[[row], :-1])[0])
+    elif fault == "repeat":
+        table[row] = table[other]
+    elif fault == "lost":
+        table = np.delete(table, row, 0)
+    elif fault == "extra":
+        table = np.insert(table, rng.choice([0, row, len(table)]), table[other], 0)
+    elif fault == "constant":
+        table[np.isclose(table, table[row, column])] += rng.choice([-0.4, -0.01, 1e-4, 0.1, 0.9])
+    else:
+        x = table[:, 0] - np.average(table[:, 0], weights=table[:, -1])
+        table[:, -1] *= 1 + rng.choice([0.5, 1]) * x
+    return table, fault
+
+
+def passes(rules, degree):
+    """With every allowance that leaves a rule a rule."""
+    return all(verify(x, degree, allow_boundary=True, allow_asymmetric=True) for x in rules)
+
+
+def written(rule, rng):
+    """A text for the rule's points, and the name of its syntax."""
+    chart = rng.choice(["paper", "basix", "gmsh", "dealii", *CHARTS.get(rule.shape, [])])
+    points, weights = in_chart(rule, chart)
+    if rng.random() < 0.25 and chart != "collapsed":  # as shares of the true volume
+        weights = weights / in_chart(catalogue(rule.shape, 2), chart)[1].sum()
+    if points.shape[1] < 3 and rng.random() < 0.15:
+        points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    digits = rng.randint(10, 15)
+    words = [[f"{x:.{digits}f}" for x in row] for row in np.c_[points, weights]]
+    together, apart = TOGETHER | MORE_TOGETHER, APART | MORE_APART
+    syntax = rng.choice([*together, *apart])
+    if syntax in apart:
+        return apart[syntax]([x[:-1] for x in words], [x[-1:] for x in words]), syntax
+    first = rng.random() < 0.2
+    return together[syntax]([x[-1:] + x[:-1] if first else x for x in words]), syntax
+
+
+def pick(rng):
+    shape = rng.choice(["line", "line", "tri", "tri", "tri", "quad", "tet", "pri", "pyr", "hex"])
+    if shape in ("line", "tri") and rng.random() < 0.3:
+        return one_sided(shape)
+    return catalogue(shape, rng.randint(2, 5 if get_cell(shape).dim < 3 else 3))
+
+
+def faulty_rule(rng):
+    """A rule with a fault, as rows for its points or for its orbits, and the degree it misses."""
+    while True:
+        rule = pick(rng)
+        cell, table = get_cell(rule.shape), np.c_[rule.points, rule.weights]
+        table, fault = spoil(table, cell, rng)
+        orbits = clusters(fold(cell, table[:, :-1]), 1e-9)
+        if fault == "lost" and orbits.max() + 1 == len(table) and rule.orbits:
+            continue  # that is a sound table of orbits
+        if np.abs(table[:, :-1]).max() == 1 and cell.shape == "pyr":
+            continue  # the apex has no collapsed coordinates
+        if float_errors(cell, rule.degree, table).max() < 1e-6:
+            continue  # as when a weight changes places with its equal
+        spoilt = Rule(rule.shape, table[:, :-1], table[:, -1])
+        if fault in ("digit", "constant") and rule.orbits and rng.random() < 0.3:
+            orbits = clusters(fold(cell, rule.points), 1e-9)
+            changed = np.abs(table - np.c_[rule.points, rule.weights]).max(1)
+            rows = [np.argmax((orbits == k) * (1 + changed)) for k in range(orbits.max() + 1)]
+            weights = table[rows, -1] * rng.choice([1, np.bincount(orbits)])
+            spoilt = Rule(rule.shape, table[rows, :-1], weights)
+        return spoilt, rule.degree, fault
+
+
+def verdict(seed):
+    rng = random.Random(seed)
+    rule, degree, fault = faulty_rule(rng)
+    text, syntax = written(rule, rng)
+    try:
+        rules = load(io.StringIO(text), shape=rng.choice([None, None, rule.shape]))
+    except InputError:
+        return "refused"
+    table = np.c_[rules[0].points, rules[0].weights]
+    if float_errors(get_cell(rules[0].shape), degree, table).max() > 10 * LARGEST_ROUNDING:
+        return "failed"  # `verify` allows no such error, and takes longer to say so
+    return f"passed: seed {seed}, {fault}, {syntax}" if passes(rules, degree) else "failed"
+
+
+def test_no_faulty_rule_passes():
+    count = int(os.environ.get("FAULTY_RULES", 100))
+    outcomes = Counter(map(verdict, range(count)))
+    print(outcomes)
+    assert set(outcomes) == {"failed", "refused"} and outcomes["failed"] > count / 2
+
+
+@pytest.mark.parametrize("syntax", [*MORE_TOGETHER, *MORE_APART])
+@pytest.mark.parametrize("shape", ["line", "tri", "pri"])
+def test_the_same_texts_pass_without_a_fault(loads, shape, syntax):
+    rule = catalogue(shape, 4) if shape == "pri" else one_sided(shape)
+    words = [[f"{x:.15f}" for x in row] for row in np.column_stack(rule.on("gmsh"))]
+    if syntax in MORE_APART:
+        text = MORE_APART[syntax]([x[:-1] for x in words], [x[-1:] for x in words])
+    else:
+        text = MORE_TOGETHER[syntax](words)
+    [back] = loads(text)
+    assert np.allclose(back.points, rule.points, rtol=0, atol=1e-14) and passes([back], rule.degree)

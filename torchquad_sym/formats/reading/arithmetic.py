@@ -9,14 +9,23 @@ Brackets of any kind make a list. A function is a square root, a power, a conver
 `double(1)`, or a wrapper such as `Point(x, y)` or `np.array(...)`, which stands for its arguments.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal, DecimalException
+from itertools import pairwise
 from typing import NoReturn, TypeAlias
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
-from torchquad_sym.formats.reading.quantities import Quantity, combine, literal, parse_number
+from torchquad_sym.formats.reading.languages import literal_kind
+from torchquad_sym.formats.reading.quantities import (
+    Kind,
+    Quantity,
+    combine,
+    is_whole,
+    literal,
+    parse_number,
+)
 from torchquad_sym.formats.reading.tokens import CLOSERS, Token, tokenize
 
 Value: TypeAlias = "Quantity | list[Value]"
@@ -37,11 +46,17 @@ _REFUSED = {"min", "max", "atan2", "hypot", "zeros", "linspace", "repmat", "repe
 _REFUSED |= {"sin", "cos", "tan", "exp", "log", "abs", "sum", "kron", "outer", "flip", "sort"}
 
 
+class KeyedList(list[Value]):
+    """A list that has a key in a dictionary, or a keyword in a call."""
+
+    name = ""
+
+
 class Parser:
     """Reads values from `tokens`. Work is done in the caller's decimal context."""
 
-    def __init__(self, tokens: Sequence[Token]) -> None:
-        self.tokens, self.position = tokens, 0
+    def __init__(self, tokens: Sequence[Token], language: str = "") -> None:
+        self.tokens, self.position, self.language = tokens, 0, language
         self._depth, self._steps = 0, FREE_STEPS + STEPS_A_TOKEN * len(tokens)
 
     @property
@@ -81,16 +96,6 @@ class Parser:
         with self._deeper():
             return [number for item in value for number in self.flatten(item)]
 
-    def settle(self, value: Value) -> Row:
-        """Every number in a value, in order."""
-        row = []
-        for number in self.flatten(value):
-            try:
-                row.append(number.settle())
-            except InputError as error:
-                raise InputError(f"Line {number.line}: {error}") from None
-        return tuple(row)
-
     def variable(self) -> "Value | None":
         """Take the name of a value that is known, if one comes next."""
         return None
@@ -111,7 +116,7 @@ class Parser:
         return value
 
     def _signed(self) -> Value:
-        if self.next.text not in ("+", "-", "√"):
+        if self.next.text not in ("+", "-", "√") and self.next.kind != "cast":
             value = self._atom()
             if self.next.text != "^":
                 return value
@@ -120,16 +125,22 @@ class Parser:
         sign = self.take()
         with self._deeper():
             value = self._signed()
-        if sign.text == "√":
-            return self.apply("^", value, literal(Decimal("0.5"), sign.line))
-        return value if sign.text == "+" else self._negate(value)
+        if sign.text == "-":
+            return self.each(value, lambda x: x._replace(value=x.value.copy_negate()))
+        if sign.kind == "cast":
+            return self.each(value, lambda x: x.held_as(Kind.DOUBLE))
+        return self.each(value, self._root) if sign.text == "√" else value
 
-    def _negate(self, value: Value) -> Value:
+    def _root(self, number: Quantity) -> Value:
+        kind = Kind.SINGLE if self.language == "Fortran" else Kind.DOUBLE  # at the least
+        return self.apply("^", number, literal(Decimal("0.5"), number.line).held_as(kind))
+
+    def each(self, value: Value, change: Callable[[Quantity], Value]) -> Value:
         self.spend()
         if isinstance(value, Quantity):
-            return value._replace(value=value.value.copy_negate())
+            return change(value)
         with self._deeper():
-            return [self._negate(item) for item in value]
+            return [self.each(item, change) for item in value]
 
     def apply(self, operator: str, a: Value, b: Value) -> Value:
         """A number acts on each item of a list. As in Python, `[a] * 3 + [b]` has four items."""
@@ -151,17 +162,17 @@ class Parser:
         if operator == "*" and len(items) == 1 and _is_count(count):
             self.spend(int(count.value))
             return items * int(count.value)
-        with self._deeper():
-            return [self.apply(operator, *((x, b) if items is a else (a, x))) for x in items]
+        return self.each(items, lambda x: self.apply(operator, *((x, b) if items is a else (a, x))))
 
     def _atom(self) -> Value:
         token = self.next
         if token.kind == "number" and (number := parse_number(token.text)) is not None:
-            return literal(number, self.take().line)
+            kind = literal_kind(token.text, self.language)
+            return literal(number, self.take().line).held_as(kind)
         if token.text in CLOSERS:
             items = self.brackets()
-            value = items[0] if token.text == "(" and len(items) == 1 else items
-            return self._methods(value)
+            groups = token.text == "(" and len(items) == 1 and self.ahead(-2).text != ","
+            return self._methods(items[0] if groups else items)
         if token.kind != "name":
             found = f"{token.text[:50]!r} is not" if token.text else "the text ends in place of"
             self.fail(f"{found} a number.")
@@ -189,7 +200,9 @@ class Parser:
         is_list = self.next.text != "("
         items = self.brackets(arguments=not is_list)
         if name in _ROOTS and len(items) == 1:
-            return self.apply("^", items[0], literal(Decimal("0.5"), token.line))
+            return self.each(items[0], self._root)
+        if name in _CONVERSIONS or name in _OPERATIONS:
+            items = [self.each(item, lambda x: x.held_as(Kind.DOUBLE)) for item in items]
         if name in _OPERATIONS and len(items) == 2:
             return self.apply(_OPERATIONS[name], *items)
         if name == "ones" and all(isinstance(x, Quantity) and _is_count(x) for x in items):
@@ -200,9 +213,9 @@ class Parser:
         if name in _FIRST_ARGUMENT:
             items = items[:1]
         lone = len(items) == 1 and isinstance(items[0], Quantity)
-        if name in _REFUSED or (lone and name not in _CONVERSIONS):
+        if name in _REFUSED or (lone and not is_list and name not in _CONVERSIONS):
             self.fail(f"{token.text[:50]!r} cannot be worked out. Write its value.", token)
-        return items[0] if len(items) == 1 else items
+        return items[0] if len(items) == 1 and not (lone and is_list) else items
 
     def brackets(self, arguments: bool = False) -> list[Value]:
         """The items between a bracket and its closer."""
@@ -215,18 +228,33 @@ class Parser:
     def items(self, closer: str, arguments: bool = False) -> list[Value]:
         """Values up to `closer`. A function's `arguments` may include names, as `dtype=float`."""
         items: list[Value] = []
-        parted = True
+        ends, parted, key = [0], True, ""
         while self.next.text != closer:
             if self.next.text in (",", ";"):
-                parted = bool(self.take())
-            elif self.next.kind == "name" and self.ahead(1).text in ("=", ":"):
-                self.position += 2
+                ends += [len(items)] if self.take().text == ";" else []
+                parted = True
+            elif self.next.kind == "text" or (self.next.text, self.ahead(2).text) == (".", "="):
+                self.take()  # a string, or the dot of C's `.name = value`
+            elif self.next.kind in ("name", "number") and self._is_key(closer):
+                key = self.take().text
+                self.take()
             elif not (arguments and self._skip_name()):
                 if not parted and (not self.next.spaced or closer in (")", "}")):
                     self.fail(f"expected a comma or {closer or 'a space'} after a number.")
                 items.append(self.sum(spaces_part=closer in ("]", "")))
-                parted = False
-        return items
+                if key and isinstance(items[-1], list):
+                    items[-1] = named = KeyedList(items[-1])
+                    named.name = key
+                parted, key = False, ""
+        rows = [items[a:b] for a, b in pairwise([*ends, len(items)]) if a < b]
+        is_matrix = 1 < len(rows) < len(items) and all(isinstance(x, Quantity) for x in items)
+        return [*rows] if is_matrix else items
+
+    def _is_key(self, closer: str) -> bool:
+        """Whether `name=`, `name:` or `2:` comes next. In square brackets `1:3` is a range."""
+        if self.next.kind == "name":
+            return self.ahead(1).text in ("=", ":")
+        return self.ahead(1).text == ":" and closer in ("}", ")") and self.ahead(2).kind != "number"
 
     def _skip_name(self) -> bool:
         """Pass over an argument that is only a name, and stands for no number."""
@@ -244,10 +272,10 @@ class Parser:
 
 def _is_count(number: Quantity) -> bool:
     """Whether a number is written as a whole one, and could be the length of a list."""
-    return not number.computed and number.value.as_tuple().exponent == 0 and number.value > 0
+    return not number.computed and is_whole(number.value) and number.value > 0
 
 
 def read_numbers(text: str, line: int = 1) -> Row:
     """Every number in a line of numbers and formulas, such as `1/2 0 (3 - sqrt(3))/6`."""
     parser = Parser(list(tokenize(text, line)))
-    return parser.settle(parser.items(""))
+    return tuple(number.settle() for number in parser.flatten(parser.items("")))

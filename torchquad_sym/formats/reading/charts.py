@@ -3,13 +3,13 @@
 A chart's maps take and give columns, (width, npts), of floats or of Decimals.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cache
 from math import log10
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -27,39 +27,26 @@ _REGULAR = {
     "tri": "-1 -1/√3   1 -1/√3   0 2/√3",
     "tet": "-1 -1/√3 -1/√6   1 -1/√3 -1/√6   0 2/√3 -1/√6   0 0 3/√6",
 }
+_CUBES = {"paper": "[-1, 1]³", "basix": "[0, 1]³"}
 _AROUND_THE_BASE = (0, 1, 3, 2, 4, 5, 7, 6)  # Gmsh's and VTK's order of vertices, in Basix's
 AFFINE_WITHIN = 1e-6  # of the cell's size
 
 
 @dataclass(frozen=True)
-class Chart:
+class TableChart:
     """Cartesian coordinates on the cell of a convention."""
 
     cell: Cell
     convention: str
-    usual: ClassVar[bool] = True
+    name: str
+    description: str
+    volume: Fraction  # what the weights, each times its `density`, should sum to
+    width: int  # the number of coordinates
+    usual: bool
 
     @property
     def frame(self) -> Frame:
         return get_frame(self.cell, self.convention)
-
-    @property
-    def name(self) -> str:
-        return self.convention
-
-    @property
-    def description(self) -> str:
-        return f"{self.name} coordinates"
-
-    @property
-    def width(self) -> int:
-        """The number of coordinates."""
-        return self.cell.dim
-
-    @property
-    def volume(self) -> Fraction:
-        """What the weights, each times its `density`, should sum to."""
-        return self.frame.volume
 
     def to_paper(self, columns: np.ndarray) -> list[Any]:
         return self.frame.to_paper(columns)
@@ -77,10 +64,8 @@ class Chart:
 
     def convert(self, rows: Sequence[Row], digits: int) -> list[Row]:
         """Rows of coordinates and a weight, as rows on the paper's cell."""
-        return rows_to_paper(self.frame, rows, digits)
-
-    def _rounded_images(self, rows: Sequence[Row], digits: int) -> list[Row]:
-        """`convert`, for maps that give a decimal number no exact image."""
+        if self.name == self.convention:  # only such a map gives a decimal number an exact image
+            return rows_to_paper(self.frame, rows, digits)
         *coordinates, weights = np.array(rows, dtype=object).T
         columns = np.array(coordinates)
         top, bottom = (self.cell.volume / self.volume).as_integer_ratio()
@@ -89,16 +74,8 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Barycentric(Chart):
+class Barycentric(TableChart):
     """Coordinates that sum to 1. The convention says only what the weights sum to."""
-
-    @property
-    def name(self) -> str:
-        return "barycentric"
-
-    @property
-    def width(self) -> int:
-        return self.cell.dim + 1
 
     def to_paper(self, columns: np.ndarray) -> list[Any]:
         return list(2 * columns[1:] - 1)
@@ -121,21 +98,10 @@ def _cartesian(coordinates: Row, digits: int) -> Row:
 
 
 @dataclass(frozen=True)
-class Collapsed(Chart):
+class Collapsed(TableChart):
     """A pyramid as the image of the convention's cube, whose top face shrinks to the apex."""
 
     has_jacobian: bool  # whether the weights include it
-    usual: ClassVar[bool] = False
-
-    @property
-    def name(self) -> str:
-        return "collapsed"
-
-    @property
-    def description(self) -> str:
-        cube = "[-1, 1]" if self.convention == "paper" else "[0, 1]"
-        jacobian = "with" if self.has_jacobian else "without"
-        return f"collapsed coordinates on the cube {cube}³, weights {jacobian} the Jacobian"
 
     def on_cube(self, columns: np.ndarray) -> list[Any]:
         return get_frame(get_cell("hex"), self.convention).to_paper(columns)
@@ -146,31 +112,13 @@ class Collapsed(Chart):
     def density(self, columns: np.ndarray) -> Any:
         return 1 if self.has_jacobian else ((1 - self.on_cube(columns)[2]) / 2) ** 2
 
-    def convert(self, rows: Sequence[Row], digits: int) -> list[Row]:
-        return self._rounded_images(rows, digits)
-
 
 @dataclass(frozen=True)
-class Affine(Chart):
+class Affine(TableChart):
     """Cartesian coordinates on a cell that is given by its vertices."""
 
-    label: str
     matrix: tuple[Row, ...]  # takes (*x, 1) to the paper's cell
-    size: Fraction
     digits_lost: int
-    remark: str = ""
-
-    @property
-    def name(self) -> str:
-        return self.label
-
-    @property
-    def description(self) -> str:
-        return f"coordinates on the cell with the given vertices{self.remark}"
-
-    @property
-    def volume(self) -> Fraction:
-        return self.size
 
     def to_paper(self, columns: np.ndarray) -> list[Any]:
         matrix = np.array(self.matrix, dtype=columns.dtype)
@@ -179,18 +127,6 @@ class Affine(Chart):
     def digits_kept(self, digits: int) -> int:
         digits = min(digits, 16) if digits == DOUBLE_DIGITS and self.digits_lost else digits
         return max(digits - self.digits_lost, min(digits, EXACT_BELOW))
-
-    def convert(self, rows: Sequence[Row], digits: int) -> list[Row]:
-        return self._rounded_images(rows, digits)
-
-
-@dataclass(frozen=True)
-class Regular(Affine):
-    usual: ClassVar[bool] = False
-
-    @property
-    def description(self) -> str:
-        return "equilateral coordinates, with edges of length 2 and the centroid at 0, as in modepy"
 
 
 def spare_digits(digits: int) -> int:
@@ -253,31 +189,46 @@ def from_vertices(vertices: Any, digits: int) -> Affine:
     count = carried_digits(rounded) if rounded else DOUBLE_DIGITS
     remark = f", whose {count} digits are taken as exact" if count < 15 else ""
     lost = max(round(log10(stretch.max() / 4)), 0)
-    return Affine(cell, "paper", "vertices", matrix, volume, lost, remark)
+    description = f"coordinates on the cell with the given vertices{remark}"
+    return Affine(cell, "paper", "vertices", description, volume, cell.dim, True, matrix, lost)
 
 
 @cache
-def _regular(cell: Cell, digits: int) -> Regular:
+def _regular(cell: Cell, digits: int) -> Affine:
+    words = "equilateral coordinates, with edges of length 2 and the centroid at 0, as in modepy"
     given = from_vertices(_REGULAR[cell.shape], digits)
-    return Regular(cell, "paper", "equilateral", given.matrix, given.size, 0)
+    return replace(given, name="equilateral", description=words, usual=False, digits_lost=0)
 
 
-def with_digits(chart: Chart, digits: int) -> Chart:
+def _in_convention(cell: Cell, convention: str) -> Iterator[TableChart]:
+    volume = get_frame(cell, convention).volume
+    yield TableChart(
+        cell, convention, convention, f"{convention} coordinates", volume, cell.dim, True
+    )
+    if cell.shape in _REGULAR:
+        words = "barycentric coordinates"
+        yield Barycentric(cell, convention, "barycentric", words, volume, cell.dim + 1, True)
+    if cell.shape == "pyr" and convention in _CUBES:
+        for has_jacobian, word in (False, "without"), (True, "with"):
+            cube = f"on the cube {_CUBES[convention]}"
+            words = f"collapsed coordinates {cube}, weights {word} the Jacobian"
+            yield Collapsed(cell, convention, "collapsed", words, volume, 3, False, has_jacobian)
+
+
+def with_digits(chart: TableChart, digits: int) -> TableChart:
     """The same chart, fit to convert a table of so many digits."""
-    return _regular(chart.cell, max(digits, DOUBLE_DIGITS)) if isinstance(chart, Regular) else chart
+    is_regular = chart.name == "equilateral"
+    return _regular(chart.cell, max(digits, DOUBLE_DIGITS)) if is_regular else chart
 
 
 @cache
-def known_charts(cell: Cell | None, convention: str | None) -> tuple[Chart, ...]:
+def known_charts(cell: Cell | None, convention: str | None) -> tuple[TableChart, ...]:
     """Every chart that fits what the user said, the most usual first."""
-    charts: list[Chart] = []
-    barycentric: list[Chart] = []
+    charts: list[TableChart] = []
     for each in [cell] if cell else ALL_CELLS.values():
-        names = [convention] if convention else distinct_conventions(each)
-        charts += [Chart(each, name) for name in names]
+        for name in [convention] if convention else distinct_conventions(each):
+            charts += _in_convention(each, name)
         if each.shape in _REGULAR:
-            barycentric += [Barycentric(each, name) for name in names]
-            charts += [] if convention else [_regular(each, DOUBLE_DIGITS)]
-        if each.shape == "pyr" and not convention:
-            charts += [Collapsed(each, n, has) for n in ("paper", "basix") for has in (False, True)]
-    return tuple(sorted(charts + barycentric, key=lambda chart: not chart.usual))
+            charts.append(_regular(each, DOUBLE_DIGITS))
+    charts = [chart for chart in charts if chart.usual or not convention]
+    return tuple(sorted(charts, key=lambda x: (not x.usual, isinstance(x, Barycentric))))

@@ -1,32 +1,33 @@
 """Find the arrays of numbers in a piece of C, C++, Fortran, Python, Julia or MATLAB.
 
 An array is a list, the values that are given to one name by subscript, or the arguments of one
-function that is called for each point. Statements with no fractional number in them are passed
-over, and any other that cannot be parsed is an error: no number is ever dropped in silence.
+function that is called for each point. A statement that cannot be parsed is an error if it has a
+fractional number in it. Every other number that is no part of an array is named in a note.
 """
 
 import re
 from dataclasses import dataclass, field
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.formats.reading.arithmetic import Parser, Value
-from torchquad_sym.formats.reading.quantities import Quantity
+from torchquad_sym.formats.reading.arithmetic import KeyedList, Parser, Value
+from torchquad_sym.formats.reading.languages import as_assignments, declared_kinds, language_of
+from torchquad_sym.formats.reading.layouts import MAX_COLUMNS
+from torchquad_sym.formats.reading.quantities import Kind, Quantity, is_whole
 from torchquad_sym.formats.reading.request import Block
 from torchquad_sym.formats.reading.text import MINUS_SIGNS
 from torchquad_sym.formats.reading.tokens import CLOSERS, Token, tokenize
 
 MAX_CODE = 4 << 20  # characters
+GLANCE = 1 << 16  # of which so many tell code from a table
 
 _LOOKS_LIKE_CODE = re.compile(
     r"=[-+*/\w.:<>@&\\\s]{0,80}[\[{(]"  # a list is assigned
     r"|[\])](?:\.\w{1,20})? {0,20}=\s{0,20}[-+.\w]"  # or an item
     r"|\w[({\[][-+ ({\[]{0,20}[\w.][^\n,;]{0,200}[,;]"  # a call
-    r"|[\w>] ?\{\s{0,40}[-{0-9]|^ {0,20}data \w",
+    r"|[\w>] ?\{\s{0,40}[-{0-9]|^[ \d]{0,20}data[ (]{1,9}\w"
+    r"|\{\s{0,40}[\w\"]{1,40},[\w,\s]{0,80}\{"  # a struct
+    r"|[\[{(] ?[\[{(].{0,300}[\]})], ?[\[{(]",  # lists in a list
     re.IGNORECASE | re.MULTILINE,
-)
-_AS_ASSIGNMENTS = (
-    (re.compile(r"(?i)\bdata +(\w{1,80}(?:\([\w:, ]{1,30}\))?) */([^/]*)/"), r"\1 = [\2]"),
-    (re.compile(r"#define +(\w{1,80}) +(?=[-+.(0-9])"), r"\1 = "),
 )
 _CONDITIONS = {"if", "elseif", "for", "while", "switch", "case"}
 Index = tuple[int, ...]
@@ -36,9 +37,9 @@ Index = tuple[int, ...]
 class _Array:
     """Values by their subscripts. Those that have none are numbered as they come."""
 
+    name: str  # which ends in () if they are the arguments of calls
     entries: dict[Index, Value] = field(default_factory=dict)
     used: bool = False  # as a part of another array
-    from_calls: bool = False
 
     @property
     def value(self) -> Value:
@@ -54,10 +55,14 @@ class _Place:
     indices: list[Index]
 
 
-class _Reader(Parser):
-    def __init__(self, tokens: list[Token]) -> None:
-        super().__init__(tokens)
-        self.arrays: list[_Array] = []
+class _CodeParser(Parser):
+    def __init__(self, tokens: list[Token], language: str, kinds: dict[str, Kind]) -> None:
+        super().__init__(tokens, language)
+        self._kinds = kinds
+        self._unused: dict[str, Quantity] = {}  # constants
+        self._notes: list[str] = []
+        self._spare: list[Quantity] = []  # numbers that are in no array
+        self._arrays: list[_Array] = []
         self._named: dict[str, _Array] = {}
         self._constants: dict[str, Quantity] = {}
         self._quoted: list[_Array] = []  # the arrays that the current statement refers to
@@ -72,7 +77,7 @@ class _Reader(Parser):
             stop = int(span[2]) + (self.tokens[start].text == "(")
             self.spend(stop)
             return [(i,) for i in range(int(span[1]), stop)]
-        parts = [part for part in text.split(",") if part != ":"]
+        parts = [part for part in text.split(",") if part not in (":", "")]
         numbered = all(re.fullmatch("[0-9]{1,6}", part) for part in parts)
         return [tuple(map(int, parts))] if numbered else None
 
@@ -96,6 +101,7 @@ class _Reader(Parser):
     def variable(self) -> "Value | None":
         start = self.position
         if self.next.text in self._constants:
+            self._unused.pop(self.next.text, None)
             return self._constants[self.take().text]._replace(line=self.tokens[start].line)
         if self.next.text in self._named and self.ahead(1).text not in CLOSERS:
             place = _Place(self.take().text, [()])
@@ -111,49 +117,71 @@ class _Reader(Parser):
         self.position = start
         return None
 
-    def _target(self) -> _Place | None:
-        """Take `name =`, if that comes next."""
-        start = self.position
-        if self.next.kind == "name":
-            place = self._place()
-            if self.next.text == "=":
-                self.take()
-                return place
+    def _targets(self) -> list[_Place]:
+        """Take `name =`, or at the start of a statement `a, b =`, if that comes next."""
+        start, last = self.position, self.ahead(-1)
+        several = last.text == ";" or last.line < self.next.line
+        self.position += several and self.next.text in ("(", "[")
+        places = []
+        while self.next.kind == "name":
+            places.append(self._place())
+            if not (several and self.next.text == ","):
+                break
+            self.take()
+        self.position += len(places) > 1 and self.next.text in (")", "]")
+        declares = len(places) > 1 and any(
+            x.text == "::" for x in self.tokens[start : self.position]
+        )
+        if places and self.next.text == "=" and not declares:
+            self.take()
+            return places
         self.position = start
-        return None
+        return []
 
-    def _store(self, place: _Place, value: Value) -> _Array:
+    def _store(self, place: _Place, value: Value) -> None:
         """A second value for one place starts a new array, as for the next rule of a file."""
         array = self._named.get(place.name)
         indices = place.indices if isinstance(value, Quantity) else place.indices[:1]
         if array is None or indices == [()] or any(index in array.entries for index in indices):
-            array = self._named[place.name] = _Array()
-            self.arrays.append(array)
+            array = self._named[place.name] = _Array(place.name)
+            self._arrays.append(array)
         for index in indices or [(len(array.entries),)]:
             array.entries[index] = value
-        return array
 
-    def _assignment(self, first: _Place) -> None:
-        places = [first]
-        while place := self._target():
-            places.append(place)
+    def _assignment(self, first: list[_Place]) -> None:
+        chain, start = [first], self.position
+        while places := self._targets():
+            chain.append(places)
         values = [self.sum(spaces_part=self.ahead(1).spaced and self.ahead(2).kind == "number")]
-        while self._continues():
+        while self._continues(len(first) > len(values)):
             values.append(self.sum(spaces_part=True))
         if self.next.line == self.ahead(-1).line and self.next.text not in ("", *",;)}"):
             self.fail(f"cannot read {self.next.text[:50]!r} after a number.")
         value = values[0] if len(values) == 1 else values
+        if self._quoted and any(x.kind == "text" for x in self.tokens[start : self.position]):
+            return  # an index of arrays that stand above
         for array in self._quoted:
             array.used = True
-        for place in places:
-            self._constants.pop(place.name, None)
-            if isinstance(value, Quantity) and place.indices == [()]:
-                self._constants[place.name] = value
-            else:
-                self._store(place, value)
+        for places in chain:
+            # In `x, y, w = table.T` the columns stay together.
+            parts = value if isinstance(value, list) and len(value) == len(places) > 1 else [value]
+            for place, part in zip(places, parts):
+                self._assign(place, part)
 
-    def _continues(self) -> bool:
+    def _assign(self, place: _Place, value: Value) -> None:
+        kind = self._kinds.get(place.name, Kind.DOUBLE)
+        if self.language:  # a macro has the kind of its value
+            value = self.each(value, lambda x: x.held_as(kind or x.kind))
+        self._constants.pop(place.name, None)
+        if isinstance(value, Quantity) and place.indices == [()]:
+            self._constants[place.name] = self._unused[place.name] = value
+        else:
+            self._store(place, value)
+
+    def _continues(self, wanted: bool) -> bool:
         """Whether a list without brackets goes on, as in `w = 0.1, 0.2`."""
+        if wanted and self.next.text == ",":
+            return bool(self.take())
         following = self.ahead(self.next.text == ",")
         if following.line != self.ahead(-1).line or not following.spaced:
             return False
@@ -162,8 +190,12 @@ class _Reader(Parser):
         return more
 
     def _statement(self) -> None:
-        if place := self._target():
-            return self._assignment(place)
+        last = self.ahead(-1)
+        typed = last.kind == "name" and last.line == self.next.line and last.text != "else"
+        if places := self._targets():
+            if typed and self.next.text == "{":  # in `double x[3] = {`, the 3 is no subscript
+                places[0].indices = [()]
+            return self._assignment(places)
         if self.next.text.lower() in _CONDITIONS and self.ahead(1).text == "(":
             self.position = self._closers.get(self.position + 1, self.position) + 1
             return None
@@ -177,7 +209,8 @@ class _Reader(Parser):
                 array.entries = {(): self.apply(self.take().text[0], array.value, self.sum())}
                 return None
             if self.next.text in ("*=", "/=", "+=", "-=") and name in self._named:
-                raise _Unfollowed(f"Line {self.next.line}: {name!r:.50} is changed by code.")
+                self._quoted.append(self._named[name])  # so that this is not passed over
+                self.fail(f"{name!r:.50} is changed by code.")
             if self.ahead(-1).text == ")" and self.next.text != "{":  # the brackets of a call
                 self.position = next(
                     i
@@ -196,7 +229,7 @@ class _Reader(Parser):
         is_call = bool(name) and self.next.text == "("
         value = self.brackets(arguments=True) if is_call else self.sum(spaces_part=True)
         if value and not self._quoted:
-            self._store(_Place(f"{name}()", []), value).from_calls = is_call
+            self._store(_Place(f"{name}()" if is_call or name == "enum" else name, []), value)
         return None
 
     def _end_of_statement(self, start: int) -> int:
@@ -209,33 +242,60 @@ class _Reader(Parser):
                 break
         return max(end, start + 1)
 
-    def read(self) -> None:
+    def read(self) -> list[Block]:
         while self.next.kind != "end":
             start, self._quoted = self.position, []
             try:
                 self._statement()
-            except _Unfollowed:
-                raise
             except InputError:
                 self.spend(0)
                 end = max(self._end_of_statement(start), self.position)
                 if self._quoted or any(map(_is_fractional, self.tokens[start:end])):
                     raise
+                if any(token.text == "=" for token in self.tokens[start:end]):
+                    self._notes.append(f"line {self.tokens[start].line} was passed over")
                 self.position = end
+        blocks = []
+        for array in self._arrays:
+            numbers = [] if array.used else self.flatten(array.value)
+            # Calls with whole numbers alone, such as resize(7), give sizes and not points.
+            if array.name.endswith("()") and all(x.value == int(x.value) for x in numbers):
+                self._spare += numbers
+            elif numbers:
+                blocks += self._as_blocks(array.value, array.name)
+        sizes = {len(block.rows) for block in blocks}  # a count of the rows is accounted for
+        spare = [x for x in (*self._spare, *self._unused.values()) if x.value not in sizes]
+        for block in blocks[:1]:
+            block.notes = self._notes + [
+                f"{x.value:.17g} on line {x.line} was left out" for x in spare
+            ]
+        return blocks
 
-    def blocks(self, value: Value) -> list[Block]:
-        """A row for each item of a list, unless the items are a few arrays of their own."""
-        items = [item for item in value if item != []] if isinstance(value, list) else [value]
-        rows = [self.settle(item) for item in items]
-        lists = all(isinstance(item, list) for item in items)
-        if lists and len(rows) <= 4 and (len(rows) == 1 or len(set(map(len, rows))) > 1):
-            return [block for item in items for block in self.blocks(item)]
-        lines = [self.flatten(item)[0].line for item, row in zip(items, rows) if row]
-        return [Block(rows=[row for row in rows if row], lines=lines)] if lines else []
-
-
-class _Unfollowed(InputError):
-    """Code changes an array in a way that is not followed, so its numbers are not the rule's."""
+    def _as_blocks(self, value: Value, name: str) -> list[Block]:
+        """A block with a row for each item of a list, or the blocks of a struct or a dictionary."""
+        name = value.name if isinstance(value, KeyedList) else name
+        items = [x for x in value if self.flatten(x)] if isinstance(value, list) else [value]
+        lists = [item for item in items if isinstance(item, list)]
+        counts = [item for item in items if isinstance(item, Quantity)]
+        sizes = {len(self.flatten(item)) for item in lists}
+        nested = any(isinstance(x, list) for item in lists for x in item)
+        if any(isinstance(item, KeyedList) for item in lists):
+            is_record = True
+        elif counts:  # unless they are whole, lists and numbers are joined, as in [a, [b] * 3]
+            is_record = nested or len(lists) > 1 or max(sizes, default=0) > MAX_COLUMNS
+            is_record &= all(is_whole(x.value) for x in counts)
+        else:
+            uneven = len(sizes) > 1 and (nested or len(lists) <= 4)
+            is_record = uneven or (nested and (len(lists) == 1 or max(sizes) > MAX_COLUMNS))
+        if is_record:
+            self._spare += counts
+            inner = name if len(lists) == 1 else ""
+            return [block for item in lists for block in self._as_blocks(item, inner)]
+        numbers = [self.flatten(item) for item in items]
+        compiler = self.language or "the code"
+        flaws = [f"{compiler} {x.flaw}" for row in numbers for x in row if x.flaw]
+        rows = [tuple(x.settle() for x in row) for row in numbers]
+        return [Block(label=name, rows=rows, lines=[x[0].line for x in numbers], warnings=flaws)]
 
 
 def _is_fractional(token: Token) -> bool:
@@ -273,23 +333,15 @@ def _code_tokens(text: str) -> list[Token] | None:
     return tokens
 
 
-def read_arrays(text: str) -> list[Block] | None:
+def read_arrays(text: str, name: str = "") -> list[Block] | None:
     """The arrays in source code, in order, or None if the text is not code."""
-    if not _LOOKS_LIKE_CODE.search(text[: 1 << 16]):
+    if not _LOOKS_LIKE_CODE.search(text[:GLANCE]):
         return None
-    code = re.sub(r"\r{0,2}\n|\r", "\n", text[:MAX_CODE]).translate(MINUS_SIGNS)
-    for pattern, replacement in _AS_ASSIGNMENTS:
-        code = pattern.sub(replacement, code)
-    if (tokens := _code_tokens(code)) is None:
+    source = text if len(text) <= MAX_CODE else text[:GLANCE]
+    source = re.sub(r"\r{0,2}\n|\r", "\n", source).translate(MINUS_SIGNS)
+    language = language_of(source, name)
+    if (tokens := _code_tokens(as_assignments(source, language))) is None:
         return None
     if len(text) > MAX_CODE:
         raise InputError(f"Source code can have at most {MAX_CODE >> 20} MiB. Save a plain table.")
-    reader = _Reader(tokens)
-    reader.read()
-    blocks = []
-    for array in reader.arrays:
-        numbers = [] if array.used else reader.flatten(array.value)
-        # Calls with whole numbers alone, such as resize(7), give sizes and not points.
-        if numbers and not (array.from_calls and all(x.value == int(x.value) for x in numbers)):
-            blocks += reader.blocks(array.value)
-    return blocks or None
+    return _CodeParser(tokens, language, declared_kinds(source, language)).read() or None

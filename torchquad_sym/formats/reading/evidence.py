@@ -10,8 +10,10 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from torchquad_sym.formats.reading.charts import Barycentric, Chart, Collapsed
-from torchquad_sym.formats.reading.layouts import SOUND, Layout, Orbits
+from torchquad_sym.formats.reading.charts import Barycentric, Collapsed, TableChart
+from torchquad_sym.formats.reading.expansion import exceeds_its_rows
+from torchquad_sym.formats.reading.layouts import SOUND, Expansion, Layout
+from torchquad_sym.formats.reading.request import Request
 from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.orbits import clusters, fold
 from torchquad_sym.rules.polynomials import blocks
@@ -19,6 +21,7 @@ from torchquad_sym.rules.polynomials import blocks
 NEAR = 0.03  # what a table of two or three digits, or a slip in a late one, leaves
 EXACT = 3e-3  # an error in the low moments that is only rounding
 ALL_BUT_ON_MIRROR = 4e-4  # two points of an orbit this close are more likely one, mistyped
+MANY_ON_MIRRORS = 12
 ODDITY = 0.06  # the penalty for each way in which a layout is unusual
 
 
@@ -34,22 +37,20 @@ def offset(cell: Cell, points: np.ndarray, weights: np.ndarray) -> float:
     return np.abs(weights @ points / total - centroid(cell)).max() if total > 1e-300 else np.inf
 
 
-def excess(chart: Chart, total: float) -> float:
+def excess(chart: TableChart, total: float) -> float:
     """By what share a sum of weights misses the volume, or else 1."""
     return min(abs(total / float(chart.volume) - 1), abs(total - 1))
 
 
 def unmatched(cell: Cell, points: np.ndarray, *more: np.ndarray) -> int:
     """The most points that any mirror leaves without an image, equal also in the `more` columns."""
-    counts = []
-    for mirror in cell.mirrors:
-        images = np.column_stack([*mirror(*points.T), *more])
-        labels = clusters(np.vstack([np.column_stack([points, *more]), images]), SOUND)
-        counts.append(np.isin(labels[len(points) :], labels[: len(points)], invert=True).sum())
-    return max(counts)
+    images = [np.column_stack([*mirror(*points.T), *more]) for mirror in cell.mirrors]
+    labels = clusters(np.vstack([np.column_stack([points, *more]), *images]), SOUND)
+    own, *others = labels.reshape(-1, len(points))
+    return int((np.bincount(own, minlength=len(labels))[np.array(others)] == 0).sum(1).max())
 
 
-def strays(chart: Chart, written: np.ndarray, points: np.ndarray) -> np.ndarray:
+def strays(chart: TableChart, written: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Which points lie outside the cell, or have coordinates that contradict one another."""
     return (chart.cell.margins(points) < -SOUND) | (chart.defects(written) > 2 * SOUND)
 
@@ -71,17 +72,17 @@ def low_moments(cell: Cell, points: np.ndarray) -> np.ndarray:
 
 
 class Evidence:
-    """What speaks for a layout. With `any_scale`, the sum of the weights does not count."""
+    """What speaks for a layout. If the weights are to be normalised, their sum does not count."""
 
-    def __init__(self, layout: Layout, any_scale: bool) -> None:
-        self.layout, self.cell, self.any_scale = layout, layout.cell, any_scale
+    def __init__(self, layout: Layout, request: Request) -> None:
+        self.layout, self.cell, self.request = layout, layout.cell, request
         self.offset = offset(self.cell, layout.points, layout.weights)
         self.excess = self._excess(layout.weights.sum())
         # The offset is on the paper's cell, which is twice as wide as the unit ones.
         self.balanced = self.offset <= 2 * SOUND and self.excess <= SOUND
 
     def _excess(self, total: float) -> float:
-        return 0 if self.any_scale and total > 0 else excess(self.layout.chart, total)
+        return 0 if self.request.normalise and total > 0 else excess(self.layout.chart, total)
 
     @cached_property
     def strays(self) -> int:
@@ -122,7 +123,7 @@ class Evidence:
         mended = weights - changes[row] * (np.arange(len(weights)) == row)
         return mended if len(weights) > 2 and self._error(mended) <= EXACT else None
 
-    def _mended_orbit(self, orbits: Orbits) -> np.ndarray | None:
+    def _mended_orbit(self, orbits: Expansion) -> np.ndarray | None:
         """Symmetry leaves an equation or two, which any row could meet. So the sum must fit too."""
         weights = self.layout.weights
         if not isinstance(self.layout.chart, Barycentric) and self.layout.columns.sizes is None:
@@ -159,10 +160,19 @@ class Evidence:
         points = self.layout.row_points
         return clusters(fold(self.cell, points), SOUND).max() + 1 < len(points)
 
+    @property
+    def has_twins(self) -> bool:
+        """Whether the rows lie inside, and one has an exact image with an equal weight."""
+        layout = self.layout
+        if layout.columns.spare is not None or self.strays:
+            return False
+        rows = np.column_stack([fold(self.cell, layout.points), layout.weights])
+        return clusters(rows, layout.table.tolerance).max() + 1 < len(rows)
+
     @cached_property
     def on_mirrors(self) -> int:
         """How many orbits lie on a mirror, the centre aside. Points do not do so by chance."""
-        if (orbits := self.layout.orbits) is None:
+        if (orbits := self.layout.orbits) is None or orbits.group != "orbits":
             return 0
         small = (orbits.sizes > 1) & (orbits.sizes < len(self.cell.group))
         return max(int(small.sum()) - orbits.snapped, 0)
@@ -185,11 +195,14 @@ class Evidence:
         layout, rows = self.layout, len(self.layout.row_points)
         if layout.orbits:
             return self._plausible_orbits(layout.orbits)
+        whole = self.excess <= SOUND and not layout.oddities and self.strays < rows
+        if self.strays > rows / 2 and not (whole or self.sound):
+            return False
         if layout.oddities and repeats(layout.points) > (layout.columns.spare is None):
             return False
         if layout.columns.spare is not None:
             return self.convincing and rows > 1
-        if self.sound:
+        if self.sound or (whole and self.paired):
             return True
         if self.strays > rows / 2:
             return False
@@ -203,30 +216,43 @@ class Evidence:
         scale = np.median(layout.weights)
         if scale <= 0 or repeats(layout.points) > 1 or (rows <= 2 and layout.oddities):
             return False
-        few = not self.unmatched or (
+        uneven = unmatched(self.cell, layout.points, layout.weights / scale / 20)
+        if not uneven or uneven > max(rows // 3, 2):
+            return not uneven
+        return not self.unmatched or (
             self.paired and (rows > 4 or self.unmatched == 1 or self.excess <= SOUND)
         )
-        allowed = max(rows // 3, 2) if few else 0
-        return unmatched(self.cell, layout.points, layout.weights / scale / 20) <= allowed
 
-    def _plausible_orbits(self, orbits: Orbits) -> bool:
+    def _plausible_orbits(self, orbits: Expansion) -> bool:
         """Expanding makes any rows symmetric, so they must also make a rule of degree 2."""
         layout = self.layout
         if (layout.chart.defects(layout.written) > 2 * SOUND).sum() > min(1, len(orbits.sizes) - 1):
             return False
-        counted = layout.columns.sizes is not None and orbits.sizes.max() > 1
-        if orbits.shared and not counted and self.on_mirrors < min(2, len(orbits.sizes)):
-            # The rows of a rule without symmetry would pass too, as one orbit each.
-            weights = layout.table.floats[:, layout.columns.weight]
-            if offset(self.cell, layout.row_points, weights) < max(10 * self.error, 10 * SOUND):
-                return False
-        if max(self.excess, self.error) <= min(SOUND, max(10 * layout.table.tolerance, 1e-5)):
-            return True
-        if not (self.on_mirrors or counted or self.sound) or self.strays > 1:
+        column = layout.columns.sizes
+        counted = column is not None and (layout.table.floats[:, column] == orbits.sizes).all()
+        told = counted or self.request.rows == orbits.group
+        if orbits.group != "orbits" and self.request.rows != orbits.group:
+            return self.sound and exceeds_its_rows(layout)
+        if self.excess > NEAR and not (told or isinstance(layout.chart, Barycentric)):
             return False
-        if counted or isinstance(layout.chart, Barycentric):
-            return self.mended is not None or self.excess <= NEAR
-        return max(self.excess, self.error) <= NEAR / 3
+        exact = max(self.excess, self.error) <= min(SOUND, max(10 * layout.table.tolerance, 1e-5))
+        if exact:
+            fits = True
+        elif not (self.on_mirrors or told or self.sound) or self.strays > 1:
+            fits = False
+        elif told or isinstance(layout.chart, Barycentric):
+            fits = self.mended is not None or self.excess <= NEAR
+        else:
+            fits = max(self.excess, self.error) <= NEAR / 3
+        return fits and (told or self._looks_like_orbits(orbits, exact) or exceeds_its_rows(layout))
+
+    def _looks_like_orbits(self, orbits: Expansion, exact: bool) -> bool:
+        """Whether the rows lie on one half of a line, or on mirrors: most of them, if they pass."""
+        if self.cell.dim == 1:
+            return bool(np.prod(np.sort(self.layout.row_points[:, 0])[[0, -1]]) >= 0)
+        rows = (orbits.sizes > 1).sum()
+        needed = min(rows / 2, MANY_ON_MIRRORS) if exact and orbits.shared else 0
+        return self.on_mirrors + orbits.snapped >= min(max(needed, 2), rows)
 
     @cached_property
     def penalty(self) -> float:

@@ -1,21 +1,24 @@
 """From blocks of numbers to tables: which blocks make one rule, and in what arrangements."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from decimal import Decimal
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
-from torchquad_sym.formats.reading.charts import Chart
+from torchquad_sym.formats.reading.charts import TableChart
 from torchquad_sym.formats.reading.evidence import excess, offset
 from torchquad_sym.formats.reading.layouts import MAX_COLUMNS, SOUND, Table, charts_for
 from torchquad_sym.formats.reading.request import Block, Request
 
 ROUGHLY_WHOLE = 0.15
+_WEIGHTS = re.compile(r"[a-t]?w|ws|wg?ts?|weights?")
+_POINTS = {"x", "xy", "point", "points", "nodes", "and"}
 
 
 def tidy(block: Block) -> Block:
@@ -34,13 +37,41 @@ def tidy(block: Block) -> Block:
 
 
 def joined(blocks: Sequence[Block]) -> Block:
-    whole = Block(blocks[0].declared)
+    whole = replace(blocks[0], rows=[], lines=[], notes=[], warnings=[], weight_lines=0)
     for block in blocks:
-        whole.absorb(block)
+        whole.rows += block.rows
+        whole.lines += block.lines
+        whole.notes += block.notes
+        whole.warnings += block.warnings
     return whole
 
 
-def _miss(table: np.ndarray, charts: Sequence[Chart]) -> float:
+def named_weights(arrays: Sequence[Block]) -> list[int]:
+    """Which arrays have a name such as `w`, `triWeights` or `Weights:`. Not the last of u, v, w."""
+    names = [{x.lower() for x in re.findall("[A-Z]?[a-z]+|[A-Z]+", a.label)} for a in arrays]
+    others = _POINTS | ({"w"} if any("v" in words for words in names) else set())
+    return [i for i, x in enumerate(names) if any(map(_WEIGHTS.fullmatch, x)) and not x & others]
+
+
+def groupings(arrays: Sequence[Block]) -> Iterator[list[Sequence[Block]]]:
+    """The ways to share arrays among rules: as their names say, all in one, or equally."""
+    count, weights = len(arrays), named_weights(arrays)
+    size = count // max(len(weights), 1)
+    if len(weights) > 1 and (weights[0] == 0 or weights[-1] == count - 1):
+        if weights[0] == count - len(weights) == (size - 1) * len(weights):  # all points come first
+            step = size - 1
+            yield [[*arrays[k * step :][:step], arrays[i]] for k, i in enumerate(weights)]
+        cuts = [*weights, count] if weights[0] == 0 else [0, *(i + 1 for i in weights)]
+        yield [arrays[start:end] for start, end in pairwise(cuts)]
+        if min(np.diff(cuts)) > 1:
+            return
+    keyed = all(array.label.isdigit() for array in arrays)  # as in a dictionary by degree
+    for size in [1] if keyed else dict.fromkeys([count, 2, 3, 4, 1]):
+        if count % size == 0:
+            yield [arrays[start : start + size] for start in range(0, count, size)]
+
+
+def _miss(table: np.ndarray, charts: Sequence[TableChart]) -> float:
     """How far float rows that end in a weight are from a whole rule, by their first moments."""
     written, weights = table[:, :-1].T, table[:, -1]
     misses = [
@@ -152,7 +183,7 @@ def arrangements(block: Block) -> list[Table]:
         note = "one coordinate after another" if by_columns else f"{len(rows[0])} numbers a point"
         note = "a line for each coordinate and for the weights" if 1 not in (count, width) else note
         made = replace(block, rows=rows, lines=lines, notes=[*block.notes, note])
-        tables.append(Table(tidy(made), rearranged=bool(tables)))
+        tables.append(Table(tidy(made), bool(tables), by_columns))
     return tables
 
 
@@ -162,6 +193,8 @@ def side_by_side(arrays: Sequence[Block], *remarks: str) -> list[Table]:
     npts = min(sizes)
     if any(size % npts for size in sizes) or sum(sizes) > MAX_COLUMNS * npts:
         return []
+    weights = [i for i in named_weights(arrays) if sizes[i] == npts]
+    place = {0: 0, len(arrays) - 1: -1}.get(weights[0]) if len(weights) == 1 else None
     # An array's own rows tell how its numbers run, unless they were only wrapped to fit a page.
     widest = arrays[sizes.index(max(sizes))]
     shape, width = (len(widest.rows), len(widest.rows[0])), max(sizes) // npts
@@ -176,8 +209,8 @@ def side_by_side(arrays: Sequence[Block], *remarks: str) -> list[Table]:
     for by_columns in orders:
         parts = [_reshaped(array, npts, by_columns) for array in arrays]
         rows = [sum(pieces, ()) for pieces in zip(*(rows for rows, _ in parts))]
-        notes = [*(x for array in arrays for x in array.notes), *remarks]
-        notes += ["one coordinate after another"] * by_columns
-        made = Block(declared, rows=rows, lines=parts[sizes.index(max(sizes))][1], notes=notes)
-        tables.append(Table(tidy(made), rearranged=by_columns != orders[0]))
+        made = replace(joined(arrays), declared=declared, weight_place=place)
+        made.rows, made.lines = rows, parts[sizes.index(max(sizes))][1]
+        made.notes += [*remarks, *["one coordinate after another"] * by_columns]
+        tables.append(Table(tidy(made), by_columns != orders[0], by_columns))
     return tables

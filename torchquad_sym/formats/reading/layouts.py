@@ -1,21 +1,18 @@
 """The ways in which a table's numbers can stand for a rule, and the rule that each would make."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from torchquad_sym.formats.reading.charts import Chart, known_charts
+from torchquad_sym.formats.reading.charts import TableChart, known_charts
 from torchquad_sym.formats.reading.quantities import carried_digits
 from torchquad_sym.formats.reading.request import Block, Request
 from torchquad_sym.rules.cells import Cell
-from torchquad_sym.rules.orbits import clusters, fold
 
 MAX_COLUMNS = 6  # four barycentric coordinates, a weight, and an orbit's size or a second weight
-MAX_ORBITS = 2_000  # in a table with a row for each
-NEXT_TO_MIRROR = 0.1  # how far a typo may take a point from its mirror image
 SOUND = 1e-3  # the error in the centroid and the volume that four digits can leave
 
 
@@ -25,6 +22,7 @@ class Table:
 
     block: Block
     rearranged: bool = False
+    by_columns: bool = False  # whether it has one coordinate after another
 
     @cached_property
     def floats(self) -> np.ndarray:
@@ -35,14 +33,23 @@ class Table:
         """How far apart rounding can leave two coordinates that should be equal."""
         return min(max(40 * 10.0 ** -carried_digits(self.block.rows), 1e-12), 2e-3)
 
+    @property
+    def closeness(self) -> float:
+        """How near a moment must come to that of a classical rule."""
+        return min(max(10 * self.tolerance, 1e-9), 1e-3)
+
 
 class Columns(NamedTuple):
     """The job of each column of a table. Those that have none hold only zeros."""
 
     coordinates: tuple[int, ...]
     weight: int
-    sizes: int | None = None  # the number of points in each orbit
+    sizes: int | None = None  # the size of each orbit, or a number for its type
     spare: int | None = None  # one too many, such as a second set of weights
+
+
+def is_counts(column: np.ndarray) -> bool:
+    return bool((column >= 0).all() and not (column % 1).any())
 
 
 def _column_choices(table: np.ndarray, weight: int | None) -> Iterator[Columns]:
@@ -51,7 +58,7 @@ def _column_choices(table: np.ndarray, weight: int | None) -> Iterator[Columns]:
     zeros = [i for i in everything if not table[:, i].any()]
     for dropped in dict.fromkeys([(), tuple(zeros[-1:]), tuple(zeros[-2:])]):
         kept = [i for i in everything if i not in dropped]
-        sizes = [i for i in kept if (table[:, i] >= 1).all() and not (table[:, i] % 1).any()]
+        sizes = [i for i in kept if table[:, i].any() and is_counts(table[:, i])]
         extras = [(None, None), *((i, None) for i in sizes), *((None, i) for i in kept)]
         for size, spare in extras:
             rest = [i for i in kept if i not in (size, spare)]
@@ -69,9 +76,10 @@ def _is_spare(table: np.ndarray, column: int, weight: int) -> bool:
     return bool(other.any() and (twin or follows or np.count_nonzero(other) == 1 < len(other) - 2))
 
 
-class Orbits(NamedTuple):
+class Expansion(NamedTuple):
     """For each point of an expanded table, its row and the symmetry that takes that row to it."""
 
+    group: str  # "orbits", or the name of a subgroup
     rows: np.ndarray
     symmetries: np.ndarray
     shared: bool  # whether a row's weight is that of its whole orbit
@@ -89,8 +97,8 @@ class Layout:
 
     table: Table
     columns: Columns
-    chart: Chart
-    orbits: Orbits | None = None
+    chart: TableChart
+    orbits: Expansion | None = None
 
     @property
     def cell(self) -> Cell:
@@ -136,7 +144,7 @@ class Layout:
         return (weights / self.orbits.sizes if self.orbits.shared else weights)[self.orbits.rows]
 
 
-def charts_for(request: Request) -> Sequence[Chart]:
+def charts_for(request: Request) -> Sequence[TableChart]:
     return (
         [request.vertices] if request.vertices else known_charts(request.cell, request.convention)
     )
@@ -147,54 +155,11 @@ def point_layouts(table: Table, request: Request) -> list[Layout]:
     if table.floats.shape[1] > MAX_COLUMNS:
         return []
     weight = None if request.weight_column is None else request.weight_column - 1
-    return [
+    first = {None: (True, False), 0: (True,), -1: (False,)}[table.block.weight_place]
+    layouts = [
         Layout(table, columns, chart)
         for columns in _column_choices(table.floats, weight)
         for chart in charts_for(request)
         if chart.width == len(columns.coordinates)
     ]
-
-
-def _image_gaps(cell: Cell, points: np.ndarray) -> np.ndarray:
-    """The distances between the images of each of (n, dim) points: (n, order, order)."""
-    images = cell.images(points)
-    return np.abs(images[:, :, None] - images[:, None]).max(-1)
-
-
-def _distinct(gaps: np.ndarray, tolerance: float) -> np.ndarray:
-    """Which symmetries give an image that no earlier one gave: (..., order) booleans."""
-    return (gaps <= tolerance).argmax(-1) == np.arange(gaps.shape[-1])
-
-
-def orbit_layouts(layout: Layout) -> list[Layout]:
-    """The layouts in which each row of `layout` stands for its whole orbit."""
-    cell, points, tolerance = layout.cell, layout.row_points, layout.table.tolerance
-    if layout.columns.spare is not None or len(points) > MAX_ORBITS:
-        return []
-    if (cell.margins(points) < -SOUND).mean() > 0.5:
-        return []
-    if clusters(fold(cell, points), tolerance).max() + 1 < len(points):
-        return []
-    gaps = _image_gaps(cell, points)
-    distinct = _distinct(gaps, tolerance)
-    # One mistyped coordinate must not make an orbit larger than it was meant to be.
-    for row in np.flatnonzero(layout.chart.defects(layout.written) > tolerance)[:2]:
-        written = layout.written[:, row, None]
-        mended = layout.chart.to_paper(written - (written.sum() - 1) * np.eye(len(written)))
-        options = _distinct(_image_gaps(cell, np.transpose(mended)), tolerance)
-        distinct[row] = options[options.sum(1).argmin()]
-    nearest = np.where(gaps[:, 0] > tolerance, gaps[:, 0], np.inf).min(1)
-    choices = [(distinct, False)]
-    if nearest.min() < NEXT_TO_MIRROR:
-        snapped = distinct.copy()
-        snapped[nearest.argmin()] = _distinct(gaps[nearest.argmin()], 2.5 * nearest.min())
-        choices.append((snapped, True))
-    column = layout.columns.sizes
-    sizes = None if column is None else layout.table.floats[:, column]
-    return [
-        replace(layout, orbits=Orbits(rows, symmetries, shared, moved, nearest.min()))
-        for chosen, moved in choices
-        if (chosen.sum() > len(points) if sizes is None else (chosen.sum(1) == sizes).all())
-        for rows, symmetries in [np.nonzero(chosen)]
-        for shared in (False, True)
-    ]
+    return [layout for layout in layouts if layout.weight_first in first]

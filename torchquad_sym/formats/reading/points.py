@@ -27,17 +27,17 @@ def bare_points(arrays: Sequence[Block], request: Request) -> list[Row] | None:
     tables = side_by_side(arrays) if len(arrays) > 1 else [Table(tidy(arrays[0]))]
     found = [x for x in point_charts(tables[0], request) if x[0].usual] if tables else []
     # One point is symmetric wherever it is a centre, which is no evidence against the paper's cell.
-    telling = [x for x in found if len(x[2]) > 1 or x[0].name == "paper"]
-    found = [x for x in telling if not unmatched(x[0].cell, x[2])] or found
+    telling = [(chart, x) for chart, x in found if len(x) > 1 or chart.name == "paper"]
+    found = [(chart, x) for chart, x in telling if not unmatched(chart.cell, x)] or found
     if not found:
         return None
-    chart, columns, points = found[0]
-    if rivals := [x[0].name for x in found if not np.allclose(x[2], points)]:
+    chart, points = found[0]
+    if rivals := [x[0].name for x in found if not np.allclose(x[1], points)]:
         raise InputError(
             f"The points could be in {' or '.join([chart.name, *rivals])} coordinates. Name their "
             "convention (--from-convention), or list their symmetric images too."
         )
-    rows = [(*(row[i] for i in columns), Decimal(1)) for row in tables[0].block.rows]
+    rows = [(*row[: chart.width], Decimal(1)) for row in tables[0].block.rows]
     digits = check_digits(carried_digits(rows, None, request.digits))
     with precision(digits):
         converted = with_digits(chart, digits).convert(rows, digits)

@@ -3,7 +3,10 @@
 import re
 from collections.abc import Sequence
 from decimal import Context, Decimal, getcontext
+from enum import IntEnum
 from typing import NamedTuple
+
+import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
@@ -28,15 +31,22 @@ def parse_number(text: str) -> Decimal | None:
     return Decimal(f"{match[1]}{match[2]}e{match[3] or 0}") if match else None
 
 
-def check_size(number: Decimal) -> Decimal:
-    if number.copy_abs() > LARGEST_ENTRY:
-        raise InputError(f"{number:.3e} cannot be a coordinate or a weight.")
-    return number
+def is_whole(number: Decimal) -> bool:
+    """Whether a number is written without a fraction, as a count is."""
+    return number.as_tuple().exponent == 0
 
 
 def is_simple(number: Decimal) -> bool:
     """Whether a number, such as 0.28125, is far more likely exact than rounded."""
     return number.as_integer_ratio()[1] <= SIMPLE_DENOMINATOR
+
+
+class Kind(IntEnum):
+    """How a compiler holds a number. Arithmetic is done in the wider kind of its two operands."""
+
+    WHOLE = 0
+    SINGLE = 1
+    DOUBLE = 2
 
 
 class Quantity(NamedTuple):
@@ -46,15 +56,33 @@ class Quantity(NamedTuple):
     unit: Decimal
     line: int
     computed: bool = False
+    kind: Kind = Kind.DOUBLE
+    flaw: str = ""  # what a compiler does that gives another value
+
+    def held_as(self, kind: Kind) -> "Quantity":
+        """The same value, with a flaw if single precision loses some of its digits."""
+        flaw = self.flaw
+        if kind is Kind.SINGLE and not flaw and abs(self.value) <= LARGEST_ENTRY:
+            loss = abs(Decimal(float(np.float32(self.value))) - self.value)
+            if loss > max(100 * self.unit, Decimal("1e-17")):
+                flaw = (
+                    f"keeps only 7 digits of {self.value:.17g} on line {self.line}, which is in "
+                    "single precision; give each such number a wider type or kind"
+                )
+        return self._replace(kind=kind, flaw=flaw)
 
     def settle(self) -> Decimal:
         """The value, without the digits that arithmetic on rounded numbers has made up."""
+        if self.value.copy_abs() > LARGEST_ENTRY:
+            raise InputError(
+                f"Line {self.line}: {self.value:.3e} cannot be a coordinate or a weight."
+            )
         if not self.computed:
-            return check_size(self.value)
+            return self.value
         if not self.unit:
-            return Exact(check_size(self.value))
+            return Exact(self.value)
         digits = max(self.value.adjusted() - self.unit.adjusted() + 1, 1)
-        return Context(prec=min(digits, getcontext().prec)).plus(check_size(self.value))
+        return Context(prec=min(digits, getcontext().prec)).plus(self.value)
 
 
 def literal(number: Decimal, line: int) -> Quantity:
@@ -76,7 +104,13 @@ def combine(operator: str, a: Quantity, b: Quantity) -> Quantity:
     else:
         value = x.sqrt() ** int(2 * y) if y % 1 else x ** int(y)
         unit = a.unit * abs(y * value / x) if x else a.unit
-    return Quantity(value, unit, a.line, computed=True)
+    kind, flaw = max(a.kind, b.kind), a.flaw or b.flaw
+    if kind is Kind.WHOLE and value != int(value) and not flaw:
+        flaw = (
+            f"computes {x:.17g}{operator}{y:.17g} as {int(value)} on line {a.line}, since both are "
+            "whole numbers; it was read as a fraction, so give one of them a decimal point"
+        )
+    return Quantity(value, unit, a.line, True, flaw=flaw).held_as(kind)
 
 
 def _are_doubles(rows: Sequence[Row]) -> bool:

@@ -10,6 +10,8 @@ from torchquad_sym.formats.reading.charts import Affine
 from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS
 from torchquad_sym.rules.cells import Cell
 
+ROWS = ("points", "coordinates", "orbits", "rotations", "opposites")
+
 
 class Request(NamedTuple):
     """The arguments of `load`, checked. What is None is to be worked out."""
@@ -21,6 +23,7 @@ class Request(NamedTuple):
     weight_column: int | None = None  # counted from 1
     normalise: bool = False
     digits: int = DEFAULT_DIGITS  # to which formulas are worked out
+    rows: str | None = None  # what a row stands for: one of ROWS
 
 
 @dataclass
@@ -28,16 +31,14 @@ class Block:
     """Rows of numbers with nothing between them, and what the lines above them say."""
 
     declared: dict[str, str] = field(default_factory=dict)
-    names: list[str] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)  # of the columns
+    label: str = ""  # the name of an array, or the heading above it
     rows: list[Row] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)  # one for each row, or none
     notes: list[str] = field(default_factory=list)  # on what it took to get these rows
+    warnings: list[str] = field(default_factory=list)  # where a compiler gets other numbers
     weight_lines: int = 0  # rows that are labelled as weights, as in `w: 0.25 0.25`
-
-    def absorb(self, other: "Block") -> None:
-        self.rows += other.rows
-        self.lines += other.lines
-        self.notes += other.notes
+    weight_place: int | None = None  # 0 or -1, if a name says that the weights are first or last
 
     def integer(self, key: str) -> int | None:
         """A whole number from the header, if it has that key."""

@@ -12,29 +12,23 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import EXTRA_DIGITS, Row, get_convention, spell
 from torchquad_sym.formats.reading.charts import spare_digits, with_digits
-from torchquad_sym.formats.reading.detection import identify
+from torchquad_sym.formats.reading.detection import identify, other_weight
 from torchquad_sym.formats.reading.evidence import Evidence
 from torchquad_sym.formats.reading.grouping import arrangements
 from torchquad_sym.formats.reading.layouts import Layout, Table
 from torchquad_sym.formats.reading.quantities import Exact, carried_digits, has_formulas
 from torchquad_sym.formats.reading.request import Block, Request
+from torchquad_sym.formats.reading.text import BOTH_SIGNS
 from torchquad_sym.formats.writing.facets import facet_weights_on_paper
 from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.digits import precision, round_row
 from torchquad_sym.rules.exactness import apparent_degree
-from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_ROWS, check_digits, whole
-from torchquad_sym.rules.rule import Rule, Source, details_of, from_rows, relabel
+from torchquad_sym.rules.limits import EXACT_BELOW, MAX_ROWS, check_digits, whole
+from torchquad_sym.rules.rule import Rule, Source, from_rows, relabel
 
 NEAR_ONE = 0.05  # weights within this share of 1 are taken to be meant to sum to 1
 MAX_NOTES = 8
-
-_PYFR_NAME = re.compile(r"[A-Za-z0-9~+-]+-n([0-9]{1,9})-d([0-9]{1,3})(?:-[pstu]+)?\.txt")
-
-
-def pyfr_claims(name: str) -> dict[str, str]:
-    """What the name of a PyFR file says about its rule."""
-    match = _PYFR_NAME.fullmatch(name)
-    return {"npts": match[1], "degree": match[2]} if match else {}
+POOR = 1.5  # a penalty that takes several large faults
 
 
 class Reading:
@@ -43,9 +37,21 @@ class Reading:
     def __init__(self, tables: Sequence[Table], request: Request, plain: bool = False) -> None:
         whole("number of points in a rule", min(len(t.block.rows) for t in tables), 1, MAX_ROWS)
         self.request = request
-        self.evidence: Evidence = identify(tables, request, plain)
+        told = plain or request.vertices or request.rows
+        with np.errstate(all="ignore"):
+            layout, name = (None, "") if told else other_weight(tables, request)
+            found = Evidence(layout, request) if layout else identify(tables, request, plain)
+            self.is_guess = not (plain or layout or found.sound or found.plausible)
+        self.evidence, self.weight_function = found, name
         self.details: dict[str, Any] = {}  # that a header declares
         self.embedded: list[Row] = []  # a column of embedded weights, as it is written
+
+    @property
+    def fits_poorly(self) -> bool:
+        """Whether the numbers are more likely grouped in another way than so far from a rule."""
+        if self.evidence.sound or self.weight_function:
+            return False
+        return self.is_guess or self.evidence.layout.oddities > 1 or self.evidence.penalty > POOR
 
     def rule(self) -> Rule:
         layout, request = self.evidence.layout, self.request
@@ -63,14 +69,22 @@ class Reading:
             rows = _expanded(layout, rows, written) if layout.orbits else rows
             if self._sums_to_one():
                 inferred["weights"] = "scaled from a sum of 1"
-                rows = _scaled(rows, chart.volume, written)
+                rows = scaled(rows, chart.volume, written)
         if formulas:
             kept = written if written == request.digits else spare_digits(written)
             rows = [round_row(tuple(map(Decimal, row)), kept) for row in rows]
         elif declared is None and chart.name != "paper" and digits == written:
             digits = _digits_before_conversion(rows, digits)
-        notes = _notes(self.evidence) + ["weights scaled from a sum of 1"] * ("weights" in inferred)
-        source = Source(chart.name, tuple(notes), _quotes(layout))
+        notes = _notes(layout) + ["weights scaled from a sum of 1"] * ("weights" in inferred)
+        if self.is_guess:
+            notes.append(f"the numbers fit no {layout.cell.name} well, so the layout is a guess")
+        listed = len(set(block.lines)) if BOTH_SIGNS in block.notes else len(block.rows)
+        if listed < len(rows):
+            notes.append(f"{len(rows)} points were made from {listed} row{'s' * (listed > 1)}")
+        # One example of each kind of flaw is enough.
+        flaws = {tuple(text.split()[:2]): text for text in reversed(block.warnings)}
+        remarks = tuple(notes), _quotes(layout), tuple(flaws.values())
+        source = Source(chart.name, *remarks, listed, self.weight_function)
         details = {"degree": block.integer("degree"), "provenance": inferred} | self.details
         rule = from_rows(layout.cell, rows, digits=digits, source=source, **details)
         return self._with_pair(rule) if self.embedded else rule
@@ -80,7 +94,7 @@ class Reading:
         layout = self.evidence.layout
         factor = layout.cell.volume / (1 if self._sums_to_one() else layout.chart.volume)
         with precision(rule.digits):
-            weights = [weight for (weight,) in _scaled(self.embedded, factor, rule.digits)]
+            weights = [weight for (weight,) in scaled(self.embedded, factor, rule.digits)]
         if (degree := layout.table.block.integer("embedded")) is None:
             second = Rule(rule.shape, [row[:-1] for row in rule.rows], weights, digits=rule.digits)
             degree = max(apparent_degree(second), 0)
@@ -142,7 +156,7 @@ def _declared_extras(block: Block, request: Request) -> tuple[Block, dict[str, A
         return block, details
     column = [row[-1] for row in block.rows]
     weights = facet_weights_on_paper(request.cell, request.convention or "paper", column)
-    rest = Block(declared, rows=[row[:-1] for row in block.rows], lines=block.lines)
+    rest = replace(block, rows=[row[:-1] for row in block.rows])
     return rest, details | {"facets": declared["facets"], "facet_weights": weights}
 
 
@@ -159,36 +173,10 @@ def _expanded(layout: Layout, rows: Sequence[Row], digits: int) -> list[Row]:
     return expanded
 
 
-def _scaled(rows: Sequence[Row], factor: Fraction, digits: int) -> list[Row]:
+def scaled(rows: Sequence[Row], factor: Fraction, digits: int) -> list[Row]:
     top, bottom = factor.as_integer_ratio()
     kept = spare_digits(digits)
     return [(*row[:-1], *round_row([row[-1] * top / bottom], kept)) for row in rows]
-
-
-def normalised(rule: Rule) -> Rule:
-    """The rule with its weights scaled to sum to the volume, and a note of the factor."""
-    cell = get_cell(rule.shape)
-    with precision(rule.digits):
-        excess = Fraction(sum(row[-1] for row in rule.rows)) / cell.volume
-        if excess <= 0:
-            raise InputError("The weights cannot be normalised, since their sum is not positive.")
-        # A simple factor, such as 4, is not spoilt by the rounding of the sum.
-        simple = excess.limit_denominator(48)
-        rounding = Fraction(10 * rule.npts, 10 ** min(max(rule.digits, EXACT_BELOW), 10**4))
-        rounding *= 10 if rule.digits == DOUBLE_DIGITS else 1
-        excess = simple if abs(simple / excess - 1) <= rounding else excess
-        if excess == 1:
-            return rule
-        rows, details = _scaled(rule.rows, 1 / excess, rule.digits), details_of(rule)
-        if embedded := rule.exact_embedded_weights:
-            column = _scaled([(weight,) for weight in embedded], 1 / excess, rule.digits)
-            details["embedded_weights"] = [weight for (weight,) in column]
-    factor = str(excess) if excess == simple else f"{float(excess):.15g}"
-    source = rule.source or Source("paper")
-    source = source._replace(
-        notes=(*source.notes, f"weights divided by {factor} to normalise them")
-    )
-    return from_rows(cell, rows, **details | {"source": source})
 
 
 def _digits_before_conversion(rows: Sequence[Row], digits: int) -> int:
@@ -202,7 +190,7 @@ def _digits_before_conversion(rows: Sequence[Row], digits: int) -> int:
 
 
 def _places(block: Block) -> list[str]:
-    if len(set(block.lines)) == len(block.rows):
+    if len(set(block.lines)) == len(block.rows) or (block.lines and BOTH_SIGNS in block.notes):
         return [f"line {line}" for line in block.lines]
     return [f"entry {number}" for number in range(1, len(block.rows) + 1)]
 
@@ -218,26 +206,28 @@ def _quotes(layout: Layout) -> tuple[str, ...]:
     return tuple(texts[row] for row in layout.orbits.rows) if layout.orbits else tuple(texts)
 
 
-def _notes(evidence: Evidence) -> list[str]:
+def _notes(layout: Layout) -> list[str]:
     """Everything that was worked out, where a table can differ from its author's word."""
-    layout = evidence.layout
     block, columns = layout.table.block, layout.columns
     notes = [] if layout.chart.name == "paper" else [layout.chart.description]
-    notes += list(dict.fromkeys(block.notes))[-MAX_NOTES:]
+    remarks = list(dict.fromkeys(block.notes))
+    if len(remarks) > MAX_NOTES:
+        remarks[2:-2] = [f"{len(remarks) - 4} more notes of this kind"]
+    notes += remarks
     if layout.weight_first:
         notes.append("weight first")
     if layout.orbits:
         whose = "the whole orbit" if layout.orbits.shared else "each of its points"
         notes.append(f"a row for each orbit, with the weight of {whose}")
+        if layout.orbits.group != "orbits":
+            notes.append(f"the orbits are of {layout.orbits.group} alone")
     notes += [f"column {i + 1} is padding of zeros" for i in layout.padding]
     if columns.sizes is not None:
-        notes.append(f"column {columns.sizes + 1} holds the sizes of the orbits")
+        notes.append(f"column {columns.sizes + 1} holds the sizes or the types of the orbits")
     if columns.spare is not None:
         notes.append(f"weights from column {columns.weight + 1}, not {columns.spare + 1}")
     defects = layout.chart.defects(layout.written)
     if defects.any() and defects.max() > layout.table.tolerance:
         place = _places(block)[np.argmax(defects)]
         notes.append(f"the coordinates of {place} miss a sum of 1 by {defects.max():.1e}")
-    if not (evidence.sound or evidence.plausible or "convention" in block.declared):
-        notes.append(f"the numbers fit no {layout.cell.name} well, so the layout is a guess")
     return notes

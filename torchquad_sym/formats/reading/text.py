@@ -3,15 +3,22 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator
+from decimal import Decimal
+from itertools import product
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
 from torchquad_sym.formats.document import FORMAT, check_version
 from torchquad_sym.formats.reading.arithmetic import read_numbers
-from torchquad_sym.formats.reading.quantities import check_size, parse_number
+from torchquad_sym.formats.reading.quantities import Quantity, parse_number
 from torchquad_sym.formats.reading.request import Block
+from torchquad_sym.rules.limits import MAX_ROWS
 
 MAX_LINE = 1 << 20  # room for a whole column of a large rule
+MAX_LINES = 8 * MAX_ROWS
+MAX_NUMBERS = 6 * MAX_ROWS  # under one of our headers, or in a file that has none
+BOTH_SIGNS = "each ± stands for both signs"
 
 _MARKS = (  # UTF-32 first, since its little-endian mark begins like UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,11 +36,17 @@ _FORMULA = re.compile(r"[/*^√]|sqrt", re.IGNORECASE)
 _LABEL = re.compile(
     r"(?!(?:nan|inf|infinity|[edq][0-9]+)$)[^\W\d]{1,40}[0-9]{0,4}[:=]?", re.IGNORECASE
 )
+_A_NUMBER = re.compile(r"(?<![\w.])\.?[0-9][0-9.]*(?:[eEdD][-+]?[0-9]+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[edq][-+]?[0-9]+)?", re.IGNORECASE)
 # A mark in the middle of a number is a slip of the finger, and must not cut the number short.
 _COMMENT = re.compile(r"""(?<![\w.])(?:["']?#|!|//|%|<-+ )|^\s*```""")
 _ASIDE = re.compile(r"/\*.{0,200}?\*/")
 _CELL_ERROR = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{4,}(?=\s*[,;\t]\s*-?\d))")
+_PLUS_MINUS = re.compile(r"(?:±|\\pm\b|\\pm(?=\d)|\+/-|\+-(?= ?[.\d])) *")
+# Digits in groups, as in 0.57735 02691 896.
+_GAP = r"(?:[ \xa0\u2009\u202f]|\\,)"
+_GROUPS = [rf"\d{{{n}}}(?:{_GAP}\d{{{n}}})+(?:{_GAP}\d{{1,{n}}})?" for n in (3, 4, 5)]
+_GROUPED = re.compile(rf"[.,](?:{'|'.join(_GROUPS)}|\d{{5}}{_GAP}\d{{3,4}})(?![\d./]|,\d)")
 _ACCOUNTING = re.compile(r"\((?:[0-9]*[.,])?[0-9]+(?:[eE][-+]?[0-9]+)?\)")
 _OUR_HEADER = re.compile(rf"\W*{FORMAT}\W+version=")
 _POLYQUAD_HEADER = re.compile(r"\W*Rule\W+degree\W+([0-9]{1,9})\b(?:\W+([0-9]{1,9})\W+pts)?")
@@ -104,8 +117,8 @@ def _is_remark(cells: list[str]) -> bool:
     return not fractional or len(digits) <= 1 or 2 * len(digits) < len(words)
 
 
-def _without_labels(cells: list[str]) -> list[str]:
-    """The cells of a row, less a word before its numbers and any words after them."""
+def _without_labels(cells: list[str]) -> tuple[list[str], list[str]]:
+    """The numbers of a row, less a word before them, and the cells from the first word after."""
     if " " in cells[-1] and _is_number(cells[-1].split()[0]):  # in a row with commas
         cells = [*cells[:-1], *cells[-1].split(maxsplit=1)]
         cells = cells if _LABEL.match(cells[-1]) else [*cells[:-2], " ".join(cells[-2:])]
@@ -113,8 +126,8 @@ def _without_labels(cells: list[str]) -> list[str]:
         cells = cells[1 + (cells[1] in ("=", ":") and len(cells) > 2) :]
     for place, cell in enumerate(cells):
         if place and len(cell) > 1 and _LABEL.fullmatch(cell.split()[0]):
-            return cells[:place]
-    return cells
+            return cells[:place], cells[place:]
+    return cells, []
 
 
 def _declarations(comment: str) -> dict[str, str]:
@@ -127,30 +140,24 @@ def _declarations(comment: str) -> dict[str, str]:
     return {}
 
 
-def _select(cells: list[str], names: list[str]) -> list[str]:
-    """The cells for `x y [z] weight`, where a header row names them and the rest are remarks."""
+def _named_columns(cells: list[str], names: list[str]) -> list[int] | None:
+    """The places of `x y [z] weight`, where a header row names them and the rest are remarks."""
     weights = [name for name in names if name in _WEIGHT_NAMES]
     axes = tuple(name for name in _AXIS_NAMES if name in names)
     wanted = [*axes, *weights, *{"facet_weight", "embedded_weight"}.intersection(names)]
     if len(weights) != 1 or axes != _AXIS_NAMES[: len(axes) or 1] or len(cells) > len(names):
-        return cells
+        return None
     places = [names.index(name) for name in wanted]
     others = (i for i in range(len(cells)) if i not in places and names[i] not in _LABEL_NAMES)
-    if max(places) >= len(cells) or any(_is_number(cells[i]) for i in others):
-        return cells
-    return [cells[i] for i in places]
+    unnamed = max(places) >= len(cells) or any(_is_number(cells[i]) for i in others)
+    return None if unnamed else places
 
 
-def _row(cells: list[str]) -> Row:
-    numbers = []
-    for cell in cells:
-        if not cell:
-            raise InputError("a cell is empty.")
-        if (number := parse_number(cell)) is None:
-            shown = cell if len(cell) <= 50 else f"{cell[:50]}..."
-            raise InputError(f"{shown!r} is not a number.")
-        numbers.append(check_size(number))
-    return tuple(numbers)
+def _number(cell: str, line: int) -> Decimal:
+    if (number := parse_number(cell)) is None:
+        shown = cell if len(cell) <= 50 else f"{cell[:50]}..."
+        raise InputError(f"{shown!r} is not a number." if cell else "a cell is empty.")
+    return Quantity(number, Decimal(0), line).settle()
 
 
 def _formulas(content: str, cells: list[str], number: int) -> Row | None:
@@ -170,53 +177,101 @@ def _formulas(content: str, cells: list[str], number: int) -> Row | None:
     return row if len(row) > 1 or (row and not re.search("[a-pu-z]", content, re.I)) else None
 
 
-def _take(line: str, number: int, blocks: list[Block]) -> None:
+def _take(content: str, comment: str | None, number: int, blocks: list[Block]) -> None:
     """Add one line to the last block, or open a new block."""
-    if len(line) > MAX_LINE:
-        raise InputError(f"a line can have at most {MAX_LINE:,} characters.")
-    line = _ASIDE.sub(" ", line) + " #" if "/*" in line else line
-    content, *comment = _COMMENT.split(line, maxsplit=1)
     cells = _fields(content.translate(_TYPOGRAPHY))
-    if match := _CELL_ERROR.match(line[len(content) :].lstrip("\"'")):
-        raise InputError(f"{match[0]!r} is not a number.")
     row = _formulas(content, cells, number) if cells and _FORMULA.search(content) else None
     words = row is None and not all(map(_is_number, cells))
     title = words and _is_title(cells)
-    remark = words and not title and _is_remark(cells)
-    if not (row or title or remark) and (match := _ACCOUNTING.search(content)):
-        raise InputError(f"{match[0]!r} may be negative or not. Write it with a sign.")
-    declared = _declarations(comment[0]) if comment and not cells else {}
+    text = title or (words and _is_remark(cells))
     among_rows = bool(blocks[-1].rows)
-    if among_rows and (declared or title or remark or not (cells or comment)):
+    if not (row or text) and (match := _ACCOUNTING.search(content)):
+        if among_rows or re.search("[.,][0-9]", content):
+            raise InputError(f"{match[0]!r} may be negative or not. Write it with a sign.")
+        text = True  # such as "2 (3)", for two orbits of three points
+    declared = _declarations(comment) if comment and not cells else {}
+    if among_rows and (declared or text or (not cells and comment is None)):
         blocks.append(Block(names=blocks[-1].names))
     block = blocks[-1]
     if declared:
         if "npts" in block.declared and "version" in block.declared:
             raise InputError("the rule before this header has no rows.")
         block.declared = declared
-    elif title and _WEIGHT_NAMES.intersection(names := [cell.lower() for cell in cells]):
-        block.names = names
-    elif remark or (title and among_rows):
-        block.notes.append(f"line {number} was passed over as text")
-    elif cells and not title:
+    elif text:
+        names = [cell.lower() for cell in cells]
+        block.label = content.strip()
+        if title and _WEIGHT_NAMES.intersection(names):
+            block.names = names
+        if _A_NUMBER.search(content) or (among_rows and block.names is not names):
+            block.notes.append(f"line {number} was passed over as text")
+    elif cells:
         block.weight_lines += cells[0].lower().rstrip(":=") in _WEIGHT_NAMES
-        cells = _select(cells, block.names)
-        if row and len(row) == len(block.names):
-            row = tuple(row[int(i)] for i in _select(list(map(str, range(len(row)))), block.names))
-        block.rows.append(row or _row(_without_labels(cells) if words else cells))
+        cells = list(map(str, row)) if row else cells
+        if places := _named_columns(cells, block.names):
+            cells, row = [cells[i] for i in places], row and tuple(row[i] for i in places)
+            block.weight_place = None if "facet_weight" in block.names else -1
+        cells, rest = _without_labels(cells) if words else (cells, [])
+        if any(map(_A_NUMBER.search, rest)):
+            block.notes.append(f"the end of line {number} was passed over as text")
+        block.rows.append(row or tuple(_number(cell, number) for cell in cells))
         block.lines.append(number)
+
+
+def _take_line(line: str, number: int, blocks: list[Block]) -> None:
+    """Take a line without its comment, once for each choice of the signs of its ±."""
+    if len(line) > MAX_LINE:
+        raise InputError(f"a line can have at most {MAX_LINE:,} characters.")
+    line = _ASIDE.sub(" ", line) + " #" if "/*" in line else line
+    content, comment, *_ = *_COMMENT.split(line, maxsplit=1), None
+    if match := _CELL_ERROR.match(line[len(content) :].lstrip("\"'")):
+        raise InputError(f"{match[0]!r} is not a number.")
+    content = _GROUPED.sub(lambda x: x[0][0] + re.sub(r"\D", "", x[0]), content)
+    first, *parts = _PLUS_MINUS.split(content, maxsplit=4)
+    for signs in product("-+", repeat=len(parts)):
+        _take(first + "".join(map(str.__add__, signs, parts)), comment, number, blocks)
+        block = blocks[-1]
+        if parts and block.lines[-1:] == [number]:
+            block.notes.append(BOTH_SIGNS)
+            if block.rows[-1] in block.rows[-block.lines[-16:].count(number) : -1]:  # as with ±0
+                del block.rows[-1], block.lines[-1]
+
+
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    return enumerate(re.split(r"\r{0,2}\n|\r", text), 1)
+
+
+def check_length(text: str) -> None:
+    """Refuse too long a table by counting, since to parse it would take a minute."""
+    if max(text.count("\n"), text.count("\r") // 2) > MAX_LINES:
+        raise InputError(
+            f"A file can have at most {MAX_LINES:,} lines, and a rule {MAX_ROWS:,} points."
+        )
+    rows = numbers = 0
+    for number, line in numbered_lines(text) if len(text) > 2 * MAX_ROWS else ():
+        count = sum(1 for _ in _A_NUMBER.finditer(line, 0, MAX_LINE))
+        if FORMAT in line:
+            rows = numbers = 0
+        elif count > 1 and not line.startswith("#"):
+            rows += 2 ** line.count("±")
+        numbers += count
+        if rows > MAX_ROWS + 100 or numbers > MAX_NUMBERS:  # a few of the lines may be titles
+            raise InputError(
+                f"Line {number}: a table can have at most {MAX_ROWS:,} rows, and "
+                f"{MAX_NUMBERS:,} numbers."
+            )
 
 
 def read_blocks(text: str) -> list[Block]:
     """Every run of rows. A blank line or a line of text ends a run."""
     blocks = [Block()]
-    for number, line in enumerate(re.split(r"\r{0,2}\n|\r", text), 1):
+    for number, line in numbered_lines(text):
         try:
-            _take(line, number, blocks)
+            _take_line(line, number, blocks)
         except (InputError, csv.Error) as error:
-            message = str(error)
-            message = message.removeprefix(f"Line {number}: ")
+            message = str(error).removeprefix(f"Line {number}: ")
             raise InputError(f"Line {number}: {message[0].lower()}{message[1:]}") from None
     if "version" in blocks[-1].declared and not blocks[-1].rows:
         raise InputError("The last header has no rows below it. The file may have been cut short.")
+    if len(blocks) > 1 and not blocks[-1].rows:
+        blocks[-2].notes += blocks[-1].notes
     return [block for block in blocks if block.rows]

@@ -18,22 +18,24 @@ _SKIPPED = (
     r"(?:\#|(?<![\w.])!|(?<![\w)])%|%(?![a-z])|(?<![0-9])//|//(?![0-9]))[^\n]*",
     r"(?<=\w)<[\w :,<>]{1,80}>",  # a template's arguments
     r"(?<=\w)\{[\w, ]{1,30}\}(?=\()",  # Julia's
-    r"\((?:long\ )?(?:double|float)\)(?=\s*[-0-9.(])",  # a cast
 )
 _TOKEN = re.compile(
-    rf"(?P<skip>\"\"\".*?(?:\"\"\"|\Z)|{'|'.join(_SKIPPED)})"
+    r"""(?P<text>f?(?:"[a-z][^"\n]*"|(?<![\w)\]])'[a-z][^'\n]*')(?!\s*(?::|=>|\]\s*=)))"""
+    rf"|(?P<skip>\"\"\".*?(?:\"\"\"|\Z)|{'|'.join(_SKIPPED)})"
     rf"|(?P<number>{NUMBER}(?!\w|\.(?!\.\.)))"
     r"|(?P<slip>\.?[0-9][\w.]*)"
     r"|(?P<name>[^\W\d]\w*(?:!(?=\())?)"
-    r"|(?P<mark>\(/|/\)|\.?\*\*|//|\.?[*/]=|\.[*/^]|::|->|<-|[-+=<>:]=|.)",
+    r"|(?P<cast>\((?:long\ )?(?:double|float|real\w*|scalar)\)(?=\s*[-0-9.(]))"
+    r"|(?P<mark>\( */(?![*/])|/\s*\)|=>|\.?\*\*|//|\.?[*/]=|\.[*/^]|::|->|<-|[-+=<>:]=|.)",
     re.IGNORECASE | re.DOTALL,
 )
 _SYNONYMS = {"(/": "[", "/)": "]", "**": "^", "//": "/", "->": ".", "%": ".", ":=": "=", "<-": "="}
-_SYNONYMS |= {f".{mark}": mark for mark in ("*", "/", "^", "*=", "/=")} | {"×": "*", "·": "*"}
+_SYNONYMS |= {f".{mark}": mark for mark in ("*", "/", "^", "*=", "/=")}
+_SYNONYMS |= {"×": "*", "·": "*", "=>": ":"}
 
 
 class Token(NamedTuple):
-    kind: str  # "number", "name", "mark", "slip" for a mistyped number, or "end"
+    kind: str  # "number", "name", "mark", "cast", "text", "slip" (a mistyped number) or "end"
     text: str
     line: int
     spaced: bool  # whether there is space before it
@@ -43,9 +45,9 @@ def tokenize(text: str, line: int = 1) -> Iterator[Token]:
     """Every token but the comments, and then one of the kind "end"."""
     spaced = True
     for match in _TOKEN.finditer(text):
-        if match.lastgroup == "skip":
-            line += match[0].count("\n")
-        else:
-            yield Token(match.lastgroup or "", _SYNONYMS.get(match[0], match[0]), line, spaced)
+        if match.lastgroup != "skip":
+            text = "".join(match[0].split())
+            yield Token(match.lastgroup or "", _SYNONYMS.get(text, text), line, spaced)
+        line += match[0].count("\n")
         spaced = match.lastgroup == "skip"
     yield Token("end", "", line, True)

@@ -11,7 +11,7 @@ from torchquad_sym.rules.digits import precision, round_row, slack
 
 def write_compact(sheet: Sheet) -> str:
     """Refuses a rule that would not read back, since the reader has only the points to go by."""
-    from torchquad_sym.formats.reading.compact import MISSED, Moments  # slow to import
+    from torchquad_sym.formats.weights import MISSED, WeightSolver  # slow to import
 
     rule, cell = sheet.rule, sheet.cell
     if version_for(rule) > 1:
@@ -25,7 +25,8 @@ def write_compact(sheet: Sheet) -> str:
     if rule.degree is None:
         raise InputError("The compact format has no weights, so it needs the rule's degree (-q).")
     with precision(rule.digits):
-        weights, residual, determined = Moments(cell, rule.degree, rule.orbits).fit(rule.degree)
+        solver = WeightSolver(cell, rule.degree, rule.orbits)
+        weights, residual, determined = solver.fit(rule.degree)
     miss = np.abs(weights - [float(orbit.weight) for orbit in rule.orbits]).max()
     if miss > max(1e-9, min(100 * float(slack(rule)), 1e-2)):
         why = "do not settle its" if not determined and residual < MISSED else "give it other"

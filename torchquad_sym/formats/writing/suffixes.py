@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from torchquad_sym.errors import InputError
+from torchquad_sym.formats.names import pyfr_claims
 from torchquad_sym.formats.writing.files import PathLike, path_text
 
 _WRITTEN = {
@@ -34,10 +35,6 @@ _VARIANTS = {("c", "c-source"), ("fortran", "fortran95")}
 
 def claims_of_name(name: str) -> dict[str, str]:
     """The `npts` and the `degree` that a name such as rule-n7-d5-sp.txt states to PyFR."""
-    if "-n" not in name:  # which spares most commands the time to import the readers
-        return {}
-    from torchquad_sym.formats.reading.tables import pyfr_claims
-
     return pyfr_claims(name)
 
 
