@@ -202,10 +202,11 @@ def _provenance(batch: Batch, island: Island) -> dict[str, Any]:
 def _without(island: Island, rows: list[int], sizes: np.ndarray) -> Island:
     """The island without rules that finishing has rejected. If none is left, it begins anew.
 
-    Near a singular rule, as a Gauss product is, many candidates only seem exact in float32.
+    Near a singular rule, as a Gauss product is, many candidates only seem exact in float32. The
+    island would soon come upon them again, so it counts as stalled.
     """
     pool = island.pool.without(np.isin(np.arange(len(island.pool.kinds)), rows))
     rules = pool.npts(sizes)[pool.residual == 0]
     if not len(rules):
         return Island(thrift=island.thrift)
-    return replace(island, pool=pool, best=int(rules.min()))
+    return replace(island, pool=pool, best=int(rules.min()), stalled=True)

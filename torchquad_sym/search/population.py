@@ -103,6 +103,8 @@ class Population:
         self._shedding = Shedding(moments, self.pools.fewest_points)
         self._unknowns = on_device([*moments.types.unknowns, 0], moments)
         self._solved = max(tuning.SOLVED[moments.dtype], problem.noise)
+        if not problem.span:
+            self._solved = tuning.solved(moments.dtype, problem.degree)
         self._patience = on_device([tuning.patience(places, i.woken > 0) for i in islands], moments)
         self._record = record
         self._period = workload(problem).period

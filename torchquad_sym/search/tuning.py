@@ -13,6 +13,9 @@ from torchquad_sym.rules.cells import Cell
 
 # Solving
 SOLVED = {torch.float32: 1e-4, torch.float64: 1e-9}  # finishing has the last word on a rule
+# Some candidates stall just above float32's rounding error, which grows with the degree. So below
+# this degree, the residual of a rule must be smaller in proportion, down to an eighth.
+FULL_TOLERANCE_DEGREE = 64
 # In float64 a scouted rule starts close, and may be nearly singular: little damping, much patience.
 CONFIRMING_DAMPING, CONFIRMING_STEPS, CONFIRMING_PATIENCE = 3e-5, 30, 8
 MOST_STEPS = 120
@@ -119,6 +122,11 @@ LANE_TEMPERATURE = 0.012  # a group that hopes for this part more points gets 1/
 def points_per_unknown(cell: Cell) -> float:
     """Of a general orbit: the unit in which point counts are compared."""
     return float(cell.sizes[-1] / cell.unknowns[-1])
+
+
+def solved(dtype: torch.dtype, degree: int) -> float:
+    """The residual below which a candidate of total `degree` counts as a rule."""
+    return SOLVED[dtype] * min(max(degree / FULL_TOLERANCE_DEGREE, 1 / 8), 1)
 
 
 def patience(places: int, woken: bool = False) -> int:
