@@ -21,7 +21,7 @@ CONFIRMING_DAMPING, CONFIRMING_STEPS, CONFIRMING_PATIENCE = 3e-5, 30, 8
 MOST_STEPS = 120
 # A member's pace is the fall of its log residual in a step, averaged with this memory. It is given
 # up below LEAST_PACE, which is scaled by its residual over USUAL_RESIDUAL to the power PACE_SLOPE.
-FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.25, 0.7, 0.03
+FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.35, 0.7, 0.035
 USUAL_RESIDUAL, PACE_SLOPE = 0.15, 0.45
 
 # Batches
@@ -32,7 +32,7 @@ GPU_WIDTH = 4096  # a guess, never timed; `bench` finds a better one
 # A GPU's batch lasts at least this long, and this many times as long as it took to set up.
 GPU_BATCH_SECONDS, GPU_BATCH_UPLOADS = 5.0, 30
 ISLAND_PLACES = 28  # a batch holds as many islands as it can give this many members
-FEW_ISLANDS, FEWEST_PLACES = 4, 2  # or up to so many islands, if each gets so many members
+FEW_ISLANDS, FEWEST_PLACES = 6, 2  # or up to so many islands, if each gets so many members
 NARROWEST = 0.4  # of an island's places, which it fills just after a gain
 WIDENING = 0.5  # places more for each candidate solved without a gain
 MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of what is free
