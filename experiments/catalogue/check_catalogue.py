@@ -3,26 +3,31 @@
 import argparse
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import torchquad_sym as tqs
 from torchquad_sym.catalogue import lookup
 from torchquad_sym.rules.cells import CELLS
 
+RELEASED = Path(__file__).resolve().parents[2] / "tests" / "catalogue" / "released.sha256"
+
 
 def every_entry() -> Iterator[lookup.Entry]:
     for shape, cell in CELLS.items():
-        yield from lookup.entries(shape)
+        yield from lookup.entries(shape, symmetry="any")
         yield from lookup.entries(shape, facets="free") if cell.is_simplex else ()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--refine", action="store_true", help="also refine each from 17 digits")
-    refining, failed, seconds = parser.parse_args().refine, 0, {}
-    for entry in every_entry():
+    parser.add_argument("--new", action="store_true", help="only those that are not yet released")
+    args, failed, seconds = parser.parse_args(), 0, {}
+    left_out = RELEASED.read_text().split() if args.new else []
+    for entry in (entry for entry in every_entry() if entry.path not in left_out):
         began = time.perf_counter()
         report = tqs.verify(
-            tqs.refine(lookup.read(entry, digits=17)) if refining else lookup.read(entry)
+            tqs.refine(lookup.read(entry, digits=17)) if args.refine else lookup.read(entry)
         )
         seconds[entry.path] = time.perf_counter() - began
         if (

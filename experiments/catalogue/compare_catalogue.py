@@ -5,6 +5,7 @@ compared with ours. Its files are <shape>/<degree>-<points>.txt.
 """
 
 import argparse
+import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,8 +18,10 @@ from torchquad_sym.catalogue.published import Published, published_counts
 from torchquad_sym.rules.cells import CELLS
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-FAMILIES: list[tuple[str, str | None]] = [(shape, None) for shape in CELLS]
-FAMILIES += [("tri", "gauss"), ("tri", "lobatto"), ("tet", "free")]
+FAMILIES: list[tuple[str, str | None, str]] = [(shape, None, "full") for shape in CELLS]
+FAMILIES += [("tri", "gauss", "full"), ("tri", "lobatto", "full"), ("tet", "free", "full")]
+FAMILIES += [(shape, None, "any") for shape in CELLS]
+LAST_DEGREE_OF_ANY = {2: 30, 3: 20}  # by dimension
 INTRODUCTION = """# Point counts
 
 `experiments/catalogue/compare_catalogue.py` writes this page;
@@ -37,32 +40,38 @@ class Line(NamedTuple):
         return self.npts / self.published.best - 1 if self.published else 0.0
 
 
-def lines_of(shape: str, facets: str | None) -> list[Line]:
+def lines_of(shape: str, facets: str | None, symmetry: str) -> list[Line]:
     """One for each degree that symmetry does not give for free."""
-    entries, published = lookup.entries(shape, facets=facets), published_counts(facets)
+    entries = lookup.entries(shape, facets=facets, symmetry=symmetry)
+    published = published_counts(facets, symmetry)
     degrees = sorted({CELLS[shape].full_degree(q) for q in range(1, entries[-1].degree + 1)})
+    if symmetry == "any":
+        degrees = list(range(1, LAST_DEGREE_OF_ANY[CELLS[shape].dim] + 1))
     offered = [(q, lookup.fewest(entries, q)) for q in degrees]
     return [Line(q, entry.npts, published.get((shape, q))) for q, entry in offered if entry]
 
 
-def title(shape: str, facets: str | None) -> str:
-    return f"{CELLS[shape].name.capitalize()}{f', {facets} facets' if facets else ''}"
+def title(shape: str, facets: str | None, symmetry: str) -> str:
+    job = f", {facets} facets" if facets else ", any symmetry" if symmetry == "any" else ""
+    return CELLS[shape].name.capitalize() + job
 
 
 def table(lines: list[Line]) -> str:
-    rows = ["| Degree | Ours | Published | Source | Unreviewed |", "|---:|---:|---:|---|---:|"]
+    """Degrees that have no published count are listed after it."""
+    rows = ["Degree|Ours|Published|Source|Unreviewed", "--:|--:|--:|---|--:"]
     for line in lines:
-        mark, other = "**" if line.gap < 0 else "*" * (line.gap > 0), line.published
-        theirs = (other.best, other.source, other.unreviewed or "") if other else ("", "", "")
-        rows.append(
-            f"| {' | '.join(map(str, (line.degree, f'{mark}{line.npts}{mark}', *theirs)))} |"
-        )
-    return "\n".join(rows)
+        if other := line.published:
+            mark = "**" if line.gap < 0 else "*" * (line.gap > 0)
+            cells = line.degree, f"{mark}{line.npts}{mark}", other.best, other.source
+            rows.append("|".join(map(str, (*cells, other.unreviewed or ""))))
+    others = ", ".join(f"{line.degree}: {line.npts}" for line in lines if not line.published)
+    after = ["", textwrap.fill(f"Our points at other degrees: {others}.", 100)] if others else []
+    return "\n".join([*(f"|{row}|" for row in rows), *after])
 
 
 def draw(families: dict[str, list[Line]], path: Path) -> None:
-    figure = Figure(figsize=(10, 6.5), layout="constrained")
-    for axes, (name, lines) in zip(figure.subplots(3, 3).flat, families.items()):
+    figure = Figure(figsize=(10, 9.5), layout="constrained")
+    for axes, (name, lines) in zip(figure.subplots(5, 3).flat, families.items()):
         compared = [line for line in lines if line.published]
         colours = [
             "tab:green" if line.gap < 0 else "tab:orange" if line.gap else "grey"
@@ -81,6 +90,8 @@ def summarise(families: dict[str, list[Line]]) -> None:
     lines = [(name, x) for name, own in families.items() for x in own if x.published]
     smaller, larger = ([(n, x) for n, x in lines if sign * x.gap > 0] for sign in (-1, 1))
     print(f"{len(lines)} compared: {len(smaller)} are smaller and {len(larger)} larger.")
+    beyond = sum(x.gap > 0.01 and x.npts > x.published.best + 1 for _, x in larger if x.published)
+    print(f"Of the larger, {beyond} are so by more than 1% and more than one point.")
     print(f"Of the smaller, {sum('facets' in name for name, _ in smaller)} have facet nodes.")
     for name, line in sorted(larger, key=lambda pair: -pair[1].gap)[:12]:
         print(f"  {name} {line.degree}: {line.npts}, {line.gap:+.1%}")
@@ -108,7 +119,8 @@ def main() -> None:
     sections = [f"## {name}\n\n{table(lines)}\n" for name, lines in families.items()]
     (DOCS / "counts.md").write_text("\n".join([INTRODUCTION, *sections]), "utf-8")
     draw(families, DOCS / "counts.png")
-    summarise(families)
+    summarise({name: lines for name, lines in families.items() if "any" not in name})
+    summarise({name: lines for name, lines in families.items() if "any" in name})
     if args.paper:
         compare_errors(args.paper)
 

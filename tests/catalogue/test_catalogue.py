@@ -16,12 +16,13 @@ families = pytest.mark.parametrize(("shape", "facets", "top"), FAMILIES)
 
 @families
 def test_every_rule_holds_in_float64(shape, facets, top):
-    for entry in lookup.entries(shape, facets=facets):
+    for entry in lookup.entries(shape, facets=facets, symmetry="any"):
         rule = lookup.read(entry, digits=17)
         report = tqs.verify(rule)
         assert report and not report.warnings and report.npts == entry.npts, entry
         assert rule.provenance["start"] in ("random", "neighbour", "product", "lattice", "split")
-        assert facets or report.margin > 1e-9
+        assert facets or report.margin > (1e-9 if entry.symmetry == "full" else 1e-4)
+        assert report.symmetry == entry.symmetry
 
 
 @families
@@ -40,6 +41,15 @@ def test_every_degree_is_served_within_reach_of_the_published_count(shape, facet
         if other == shape:
             allowed = 1 if published.paper else 1.03
             assert lookup.fewest(entries, degree).npts <= allowed * published.best, degree
+
+
+def test_rules_of_any_symmetry_hold_to_every_digit_and_are_no_larger(shape):
+    for degree in (4, 8, 12):
+        rule = tqs.get(shape, degree, symmetry="any")
+        report = tqs.verify(rule)
+        assert report and max(report.errors[: rule.degree + 1]) < 1e-34
+        assert rule.npts <= tqs.get(shape, degree, symmetry="rotations").npts
+    assert rule.npts < tqs.get(shape, 12).npts
 
 
 def test_each_facet_rule_has_the_edge_nodes_of_its_degree():
@@ -66,5 +76,5 @@ def test_extending_adds_only_smaller_rules_found_from_nothing(experiment, tmp_pa
     assert extend.add([relabel(best, provenance={"start": "given"})], tmp_path) is None
     assert extend.add([relabel(best, degree=6)], tmp_path) is None
     assert extend.add([best], tmp_path).name == "5-7.txt"
-    assert [entry.npts for entry in lookup.entries("tri", tmp_path)] == [7, 9]
+    assert [entry.npts for entry in lookup.entries("tri", tmp_path)] == [7]  # 9 was never released
     assert lookup.read(lookup.Entry("tri", 5, 7), tmp_path) == best

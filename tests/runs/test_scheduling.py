@@ -1,3 +1,4 @@
+import json
 import random
 from collections import deque
 from concurrent.futures import Executor, Future
@@ -35,7 +36,7 @@ class Cluster(Executor):
         self.plan, self.answers, self.random = plan, answers, random.Random(0)
         self.capacities = [WIDE] * wide + [plan.lanes[0].load.capacity(None)] * narrow
         self.queue, self.running, self.now = deque(), {}, 0.0
-        self.lent, self.held, self.archived = [], [], []
+        self.lent, self.held, self.archived, self.woken = [], [], [], []
 
     def submit(self, function, *arguments):
         future = Future()
@@ -77,6 +78,7 @@ class Cluster(Executor):
         self.lent.append((capacity, len(batch.islands)))
         self.held.append(len(lanes[0].scheduler.active))
         self.archived.append(len(lanes[0].scheduler.archive))
+        self.woken.append(sum(island.woken > 0 for island in lanes[0].scheduler.active))
 
 
 def test_wide_and_narrow_workers_each_get_a_full_set_of_islands(monkeypatch):
@@ -92,7 +94,7 @@ def test_wide_and_narrow_workers_each_get_a_full_set_of_islands(monkeypatch):
     assert (lent >= capacities).mean() > 0.99
     assert (lent > capacities).mean() < 0.1  # few islands stand still on a narrow worker
     assert max(cluster.held[settled]) < 4 * sum(cluster.capacities)
-    assert min(cluster.archived[settled]) > WIDE / 2
+    assert np.add(cluster.archived, cluster.woken)[settled].min() > WIDE / 2
     assert max(cluster.archived) <= WIDE + scheduler.ARCHIVE
 
 
@@ -102,6 +104,9 @@ def test_starts_are_tried_in_order_and_then_by_their_results():
     for start, npts in (("a", 1100), ("b", 1080), ("b", 1090), ("c", 1000), ("c", 1010)):
         portfolio.record(start, npts)
     assert [portfolio.choose(rng) for _ in range(20)].count("c") >= 18
+    resumed = Portfolio(["seed 0", "a", "b", "c"], 2)
+    resumed.restore(json.loads(json.dumps(portfolio.state() | {"seed 0": [5, [900]]})))
+    assert resumed.state() == {"seed 0": [0, []], **portfolio.state()}
 
 
 def shares(symmetry, reached):

@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 
 from torchquad_sym.search import tuning
+
+SEED = "seed"  # how the name of a given rule begins
+MOST_ENDS = 50  # that are remembered of a start
 
 
 class Portfolio:
@@ -20,9 +24,20 @@ class Portfolio:
     def record(self, start: str, npts: float) -> None:
         """Take note of where a descent has stalled. The best of a start's ends counts most."""
         if start in self._starts:
-            ends = self._ends.setdefault(start, [])
-            ends.append(npts)
+            ends = self._ends[start] = [*self._ends.get(start, []), npts][-MOST_ENDS:]
             self._scores[start] = (min(ends) + fmean(ends)) / 2
+
+    def state(self) -> dict[str, Any]:
+        """What a store keeps of it, as JSON."""
+        return {name: [tries, self._ends.get(name, [])] for name, tries in self.tries.items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Seeds differ from run to run, so their results are left out."""
+        for name in self._starts:
+            if name in state and not name.startswith(SEED):
+                self.tries[name] = int(state[name][0])
+                for npts in state[name][1]:
+                    self.record(name, float(npts))
 
     def choose(self, rng: np.random.Generator) -> str:
         fewest = min(self._scores.values(), default=np.inf)

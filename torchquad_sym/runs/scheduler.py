@@ -1,7 +1,8 @@
 """Which islands a search works on: those under way, new ones, or the best that have stalled.
 
 Where a descent ends depends much on where it began, and the last gains come slowly. So part of
-the effort goes to new islands, each given up soon, and the rest to the archive of the best.
+the effort goes to new islands, each given up soon, and the rest to the archive of the best. An
+archived island goes on as it was, or its best rule is regrown with more orbits and descends again.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 
 from torchquad_sym.rules.groups import includes
 from torchquad_sym.rules.rule import Rule
-from torchquad_sym.runs.portfolio import Portfolio
+from torchquad_sym.runs.portfolio import SEED, Portfolio
 from torchquad_sym.search import tuning
 from torchquad_sym.search.finishing import CPU, solution_of
 from torchquad_sym.search.island import Island
@@ -32,7 +33,7 @@ def _is_fallback(rule: Rule) -> bool:
     return rule.provenance.get("start") == "product" and "seed" not in rule.provenance
 
 
-def _is_archives(island: Island) -> bool:
+def _left_the_archive(island: Island) -> bool:
     """Whether it has come out of the archive, as it was or regrown."""
     return island.woken > 0 or island.start == REGROWN
 
@@ -43,13 +44,13 @@ class Scheduler:
     def __init__(self, problem: Problem, seed: int, seeds: Sequence[Rule]) -> None:
         self.problem, self.seed = problem, seed
         self._seeds = {
-            f"seed {number}": rule
+            f"{SEED} {number}": rule
             for number, rule in enumerate(seeds)
             if includes(rule.shape, rule.symmetry, problem.cell.symmetry) and not _is_fallback(rule)
         }
         self._lattices = lattices(problem.shape, problem.degree) if problem.ordinary else {}
         self._bases: dict[str, Solution] = {}  # of the lattices that have been tried
-        self._portfolio = Portfolio(self._starts(), tuning.points_per_unknown(problem.cell))
+        self.portfolio = Portfolio(self._starts(), tuning.points_per_unknown(problem.cell))
         self.waiting: list[Island] = []  # under way; the last to come back is the first to go out
         self.lent: dict[int, list[Island]] = {}  # by the number of their batch
         self.archive: list[Island] = []
@@ -66,9 +67,7 @@ class Scheduler:
         """The seeds, the lattices and random orbits, in the order in which to try them."""
         fewest = self.problem.npts or 1
         names = [name for name, lattice in self._lattices.items() if lattice.sizes.sum() >= fewest]
-        if (
-            not self.problem.cell.has_mirrors
-        ):  # a lattice then has more symmetry than is good for it
+        if not self.problem.cell.has_mirrors:  # a lattice then has too much symmetry
             return [*self._seeds, "random", *names[:1]]
         names.insert(tuning.RANDOM_PLACE, "random")
         return [*self._seeds, *names]
@@ -87,8 +86,8 @@ class Scheduler:
             origin = best.provenance.get("start", "given") if own else "split"
             islands.append(self._from_rule(best, origin, True, rng))
             self._adopted, self.opened = best.npts, self.opened + 1
-        # What the archive is owed, less about what its islands that are out will take.
-        owed = self.credit - self._patience * sum(map(_is_archives, self.active))
+        # Islands that are out of the archive have not been charged to it yet.
+        owed = self.credit - self._patience * sum(map(_left_the_archive, self.active))
         while len(islands) < count:
             if self.waiting:
                 islands.append(self.waiting.pop())
@@ -106,13 +105,14 @@ class Scheduler:
         share = tuning.ARCHIVE_SHARE if len(self.archive) >= tuning.ARCHIVE_ONSET else 0
         odds = share / (1 - share)
         for island, spent in reversed(list(zip(islands, before + [0] * len(islands)))):
-            self.credit += int((island.spent - spent) * (-1 if _is_archives(island) else odds))
+            self.credit += int((island.spent - spent) * (-1 if _left_the_archive(island) else odds))
             if not island.stalled:
                 self.waiting.append(island)
+            # A regrown island that has only come back to its parent's count is no news.
             elif island.start != REGROWN or island.woken or island.best < self._size(island.base):
                 self.archive.append(island)
             if island.stalled and not island.woken:
-                self._portfolio.record(island.start, island.best)
+                self.portfolio.record(island.start, island.best)
             if island.origin != "split" or island.best < self._adopted:
                 self.reached = min(self.reached, island.best)
         del self.waiting[: -WAITING * self._widest]
@@ -154,13 +154,13 @@ class Scheduler:
 
     def _new(self, rng: np.random.Generator) -> Island:
         self.opened += 1
-        name, thrift = self._portfolio.choose(rng), rng.uniform(*tuning.THRIFT_RANGE)
-        first = self._portfolio.tries[name] == 1
+        name, thrift = self.portfolio.choose(rng), rng.uniform(*tuning.THRIFT_RANGE)
+        first = self.portfolio.tries[name] == 1
         if rule := self._seeds.get(name):
             origin = "given" if rule.provenance.get("start", "given") == "given" else "neighbour"
             return replace(self._from_rule(rule, origin, first, rng), start=name)
         if name in self._lattices:
-            if first:
+            if name not in self._bases:
                 self._bases[name] = self._lattices[name].solution(self._chart)
             return Island("lattice", self._bases[name], True, thrift, start=name)
         # The orbits that every rule must have may be a rule by themselves.

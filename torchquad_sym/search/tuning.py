@@ -1,8 +1,8 @@
 """The search's tuned constants.
 
-They come from two-level factorial experiments on all six cells, scored by the points reached over
-time; `experiments/benchmarks/tune_search.py` runs one. The optimum is broad: halving or doubling
-most of them changes the speed by less than a tenth.
+They come from two-level factorial experiments on all six cells, which
+`experiments/benchmarks/tune_search.py` runs. The optimum is broad: halving or doubling most of them
+changes the speed by less than such an experiment can tell.
 """
 
 from math import log
