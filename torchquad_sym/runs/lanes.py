@@ -2,7 +2,7 @@
 
 No one group has the smallest rules, and the lower estimates do not tell which has. So each group
 is given a hope, which is a point count. Its share of the time falls steeply with that, and
-with the cost of a descent.
+with the cost of a descent and the number that it has had.
 """
 
 from collections.abc import Sequence
@@ -67,6 +67,7 @@ def next_lane(lanes: Sequence[Lane], fewest: float) -> Lane:
     def claim(lane: Lane) -> float:
         share = exp((1 - lane.hope / least) / tuning.LANE_TEMPERATURE)
         descent = lane.load.descent_seconds
-        return share / descent**tuning.CHEAPNESS / (lane.effort + descent)
+        freshness = 1 / (1 + lane.effort / descent / tuning.FRESH_DESCENTS)
+        return share * freshness / descent**tuning.CHEAPNESS / (lane.effort + descent)
 
     return max(lanes, key=claim)

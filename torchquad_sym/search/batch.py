@@ -142,14 +142,17 @@ def _checksum(numbers: np.ndarray) -> int:
 
 
 def _report(batch: Batch, moments: Moments, outcome: Outcome, deadline: float) -> None:
-    """Finish the smallest new rule in the pools or, for a given point count, the first few."""
+    """Finish the smallest new rule in the pools or, for a given point count, the first few.
+
+    The nearest misses are tried too: a nearly singular rule is slow to converge in float32.
+    """
     problem, sizes = batch.problem, moments.types.sizes
     found = [
         (npts, number, row)
         for number, island in enumerate(outcome.islands)
-        if island.best <= batch.useful
+        if island.best <= batch.useful + sizes[-1]
         for row, npts in enumerate(island.pool.npts(sizes).tolist())
-        if island.pool.residual[row] == 0 and npts <= batch.useful
+        if island.pool.residual[row] < tuning.SOLVED[moments.dtype] and npts <= batch.useful
     ]
     wanted = 1 if problem.npts is None else min(MOST_FINISHED, batch.goal.rules)
     rejected: dict[int, list[int]] = {}
@@ -166,7 +169,7 @@ def _report(batch: Batch, moments: Moments, outcome: Outcome, deadline: float) -
         (ranked,) = finish(problem, [solution], _provenance(batch, island))
         if ranked is None:
             rejected.setdefault(number, []).append(row)
-            outcome.checksums.append(0)
+            outcome.checksums.append(checksum)
             continue
         # The same rule, solved again, has other digits in the pool but the same weights now.
         finished = _checksum(np.sort(ranked.rule.weights))
@@ -203,10 +206,15 @@ def _without(island: Island, rows: list[int], sizes: np.ndarray) -> Island:
     """The island without rules that finishing has rejected. If none is left, it begins anew.
 
     Near a singular rule, as a Gauss product is, many candidates only seem exact in float32. The
-    island would soon come upon them again, so it counts as stalled.
+    island would soon come upon its best again, so if that goes it counts as stalled.
     """
     pool = island.pool.without(np.isin(np.arange(len(island.pool.kinds)), rows))
     rules = pool.npts(sizes)[pool.residual == 0]
     if not len(rules):
         return Island(thrift=island.thrift)
-    return replace(island, pool=pool, best=int(rules.min()), stalled=True)
+    return replace(
+        island,
+        pool=pool,
+        best=int(rules.min()),
+        stalled=bool(island.stalled or rules.min() > island.best),
+    )

@@ -116,7 +116,8 @@ MIRROR_LOSS, AXIS_LOSS = 0.22, 0.1
 OPTIMISM = 0.01  # the part of its points that any group may still save
 HOPEFUL_DESCENTS = 2  # after which a group's result counts as much as its first hope
 CHEAPNESS = 0.5  # a group's share falls with the cost of a descent to this power
-LANE_TEMPERATURE = 0.012  # a group that hopes for this part more points gets 1/e of the time
+FRESH_DESCENTS = 2  # after which it has halved
+LANE_TEMPERATURE = 0.009  # a group that hopes for this part more points gets 1/e of the time
 
 
 def points_per_unknown(cell: Cell) -> float:
