@@ -96,6 +96,15 @@ def test_a_rule_fails_if_it_claims_a_group_that_it_lacks(rule_with):
             mend(liar)
 
 
+def test_a_group_that_is_asked_for_is_never_waived(rule_with):
+    rule = rule_with("quad", "D1-a")
+    assert tqs.verify(rule, symmetry="D1-a", allow_asymmetric=True)
+    for name in ("full", "D1-b"):
+        assert not tqs.verify(rule, symmetry=name, allow_asymmetric=True)
+        with pytest.raises(tqs.InputError, match=f"lacks the symmetry {name}.* has is D1-a"):
+            tqs.refine(rule, symmetry=name)
+
+
 @pytest.mark.parametrize(("shape", "name"), SOME)
 def test_refining_keeps_the_group_to_every_digit(rule_with, as_table, shape, name):
     last = len(get_group(shape, name).conjugates) - 1

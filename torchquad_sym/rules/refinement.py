@@ -66,7 +66,14 @@ def refine(
     spec = check_rule(rule).spec.asking(
         degree=degree, space=space, facets=facets, pin=pin, symmetry=symmetry
     )
-    return refine_to(rule, spec, check_digits(digits))
+    refined = refine_to(rule, spec, check_digits(digits))
+    if symmetry and spec.symmetry == FULL and (group := group_of(refined)) != FULL:
+        raise _lack(FULL, group)
+    return refined
+
+
+def _lack(claimed: str, group: str) -> InputError:
+    return InputError(f"The rule lacks the symmetry {claimed}. The group that it has is {group}.")
 
 
 def refine_to(rule: Rule, spec: Spec, digits: int) -> Rule:
@@ -155,9 +162,7 @@ def _symmetry(rule: Rule, task: _Demand) -> Fit | None:
         group = group_of(rule)
         if fit := nearest_orbits(rule, group if includes(rule.shape, group, claimed) else claimed):
             return fit
-        raise InputError(
-            f"The rule lacks the symmetry {claimed}. The group that it has is {group}."
-        )
+        raise _lack(claimed, group)
     fit = nearest_orbits(rule, FULL)
     if fit is None:
         return None

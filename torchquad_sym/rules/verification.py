@@ -98,7 +98,7 @@ def verify(
     "free" nodes, whose weights are solved for if the rule has none. With `pin`, points (n, dim) on
     the paper's cell, the rule must contain them and their images. Facet nodes and pinned nodes may
     lie on the boundary. What is not given defaults to the rule's own claim, and a bare table
-    claims full symmetry.
+    claims full symmetry. `allow_asymmetric` waives that claim, but not a `symmetry` given here.
 
     Embedded weights must reach their degree and stay below the rule's, and must be symmetric too.
     They may be zero, but not negative.
@@ -106,6 +106,7 @@ def verify(
     spec = check_rule(rule).spec.asking(
         degree=degree, space=space, facets=facets, pin=pin, symmetry=symmetry
     )
+    allow_asymmetric = allow_asymmetric and symmetry is None
     return verify_against(rule, spec, allow_negative, allow_boundary, allow_asymmetric)
 
 
