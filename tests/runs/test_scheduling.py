@@ -134,3 +134,12 @@ def test_a_search_can_start_from_the_catalogue():
     assert rule.npts <= tqs.get("tet", 20).npts
     with pytest.raises(tqs.InputError, match="Unknown start 'rules.txt'"):
         tqs.minimize("tet", 20, start="rules.txt")
+
+
+def test_an_interrupt_at_the_first_report_carries_the_start():
+    def interrupt(progress):
+        raise KeyboardInterrupt
+
+    with pytest.raises(tqs.SearchInterrupted) as stop:
+        tqs.minimize("tri", 7, start="catalogue", progress=interrupt)
+    assert [rule.npts for rule in stop.value.rules] == [tqs.get("tri", 7).npts]

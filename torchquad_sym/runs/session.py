@@ -124,7 +124,10 @@ class MinimizeSession(Session):
             if spec.facets and rule.facet_family != spec.facets:
                 continue  # it has no weights for these facets
             if ranked := judge(problem, relabel(rule, provenance=provenance, **claims)):
-                self.coordinator.offer(ranked)
+                try:
+                    self.coordinator.offer(ranked)
+                finally:  # an interrupt may come before `run`
+                    self._found[:] = self.rules
 
     def _search(self) -> None:
         polishing = POLISH_STEPS * self.plan.lanes[0].load.step_seconds(1)
