@@ -89,6 +89,7 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
     from torchquad_sym.rules.verification import UNCHECKED
 
     orbits = ",".join(map(str, report.decomposition or ()))
+    in_part = f"no: its group is {report.symmetry}"
     # No-break spaces keep each degree on the line of its error.
     errors = "  ".join(
         f"{d}:\xa0{e:.0e}" if e else f"{d}:\xa00" for d, e in enumerate(report.errors)
@@ -101,8 +102,7 @@ def _as_text(number: int, rule: "Rule", report: "Report") -> str:
         "truncation": f"{report.truncation:.6g} at degree {report.degree + 1}",
         "smallest weight": weight,
         "margin": f"{report.margin:.6g}{', interior' if report.interior else ''}",
-        "symmetric": f"yes, with orbits {orbits}" if report.symmetric else "no",
-        "symmetry": report.symmetry,
+        "symmetric": f"yes, with orbits {orbits}" if report.symmetric else in_part,
     }
     if notes := _read_as(rule):
         rows["read as"] = f"{'; '.join(notes)} (the figures are for the paper's cell)"
@@ -131,7 +131,7 @@ def verify(
     allow_negative: opt.AllowNegative = False,
     allow_boundary: opt.AllowBoundary = False,
     allow_asymmetric: Annotated[
-        bool, Option("--allow-asymmetric", help="Accept rules without full symmetry.")
+        bool, Option("--allow-asymmetric", help="Accept any group, unless --symmetry names one.")
     ] = False,
     as_json: Annotated[bool, Option("--json", help="Print a list, one object a rule.")] = False,
 ) -> None:

@@ -86,7 +86,7 @@ def _changes(old: "Rule", new: "Rule") -> str:
 
 def _refinement(old: "Rule", new: "Rule") -> str:
     """What refining assumed and changed."""
-    from torchquad_sym.rules.rule import exact_orbits
+    from torchquad_sym.rules.rule import exact_orbits, group_of
 
     cell, fit = new.spec.cell, exact_orbits(new)
     inferred = " (inferred; -q sets it)" if old.degree is None else ""
@@ -97,6 +97,8 @@ def _refinement(old: "Rule", new: "Rule") -> str:
     unknowns = sum(len(orbit.params) + 1 for orbit in fit.orbits) if free and fit else 0
     if unknowns > cell.equations(new.degree or 0):
         text += "; one of a family, whose other members differ in the digits that moved"
+    if fit is None:
+        text += f"; not fully symmetric, which --symmetry {group_of(new)} would state in the output"
     return text
 
 

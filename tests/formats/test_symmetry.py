@@ -137,10 +137,20 @@ def test_get_gives_the_fewest_points_with_at_least_the_group(catalogue):
     assert tqs.get("tri", 2).symmetry == "full"
     npts = catalogue["rotations"].npts
     assert tqs.get("tri", 2, npts, symmetry="any").symmetry == "rotations"
-    with pytest.raises(tqs.InputError, match="no rule"):
+    with pytest.raises(tqs.InputError, match=r"no rule .* --symmetry any gives"):
         tqs.get("tri", 2, npts)
     with pytest.raises(tqs.InputError, match="minimize -s tri -q 4 --symmetry any"):
         tqs.get("tri", 4, symmetry="any")
+
+
+def test_a_bare_table_is_told_its_group(tmp_path):
+    rule, path = tqs.get("tri", 7, symmetry="rotations"), tmp_path / "bare.txt"
+    np.savetxt(path, np.column_stack([rule.points, rule.weights]), fmt="%.16e")
+    assert "no: its group is rotations" in call("verify", path).stdout
+    assert "--symmetry rotations would state" in call("refine", path).stderr
+    assert "not fully" not in call("refine", path, "--symmetry any").stderr
+    with pytest.raises(tqs.InputError, match="ask for the symmetry rotations"):
+        call("polish", path)
 
 
 def test_list_names_each_rules_group(catalogue):

@@ -24,7 +24,7 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import FULL, get_cell
 from torchquad_sym.rules.digits import round_row
-from torchquad_sym.rules.groups import includes, with_group
+from torchquad_sym.rules.groups import ANY, includes, with_group
 from torchquad_sym.rules.limits import MAX_DEGREE, check_degree, whole
 from torchquad_sym.rules.orbits import Orbit
 from torchquad_sym.rules.rule import Rule, exact_orbits, from_orbits
@@ -175,7 +175,7 @@ class Offer:
 
     def __init__(self, spec: Spec, embedded: bool = False) -> None:
         if spec.space.is_users:
-            raise InputError("The catalogue has no rules for a custom space. Search for one.")
+            raise InputError("The catalogue has no rules for a custom space, to get or start from.")
         cell = get_cell(spec.shape)
         self.spec, self.cell, self.facets = spec, cell, spec.facets
         self.is_product = cell.dim == 1 or (
@@ -224,6 +224,9 @@ class Offer:
         counts = ", ".join(map(str, sorted({choice.npts for choice in enough})[:4]))
         search = f" Search for one with: torchquad-sym find {self._arguments(degree)} -n {npts}"
         kind = "embedded pair" if self.embedded else "rule"
+        of_any_group = entries(cell.shape, DATA, self.facets, ANY)
+        if any(entry.degree >= degree and entry.npts == npts for entry in of_any_group):
+            search = " It has one with less symmetry, which --symmetry any gives."
         advice = "" if self.is_product or self.embedded else search
         raise InputError(
             f"The catalogue has no {kind} of degree {degree} or more with {npts} points on a "
