@@ -126,7 +126,7 @@ def _equations(job: Job) -> int:
 
 
 def _turn(job: Job) -> float:
-    descents = 3 if job.symmetry == "full" else 6
+    descents = 0.7 if job.symmetry == "full" else 1.5
     return float(np.clip(descents * Workload(_equations(job)).descent_seconds, *TURN_RANGE))
 
 

@@ -71,10 +71,10 @@ def test_released_files_never_change():
 def test_extending_adds_only_smaller_rules_found_from_nothing(experiment, tmp_path):
     extend = experiment("extend_catalogue")
     (large,), best = tqs.find("tri", 5, 9, count=1, seed=1), tqs.get("tri", 5)
-    assert extend.add([large], tmp_path).name == "5-9.txt"
-    assert extend.add([large], tmp_path) is None
-    assert extend.add([relabel(best, provenance={"start": "given"})], tmp_path) is None
-    assert extend.add([relabel(best, degree=6)], tmp_path) is None
-    assert extend.add([best], tmp_path).name == "5-7.txt"
+    assert extend.add(large, tmp_path).name == "5-9.txt"
+    assert extend.add(large, tmp_path) is None
+    assert extend.add(relabel(best, provenance={"start": "given"}), tmp_path) is None
+    assert extend.add(relabel(best, degree=6), tmp_path) is None
+    assert extend.add(best, tmp_path).name == "5-7.txt"
     assert [entry.npts for entry in lookup.entries("tri", tmp_path)] == [7]  # 9 was never released
     assert lookup.read(lookup.Entry("tri", 5, 7), tmp_path) == best

@@ -1,3 +1,4 @@
+import json
 from decimal import Decimal
 
 import pytest
@@ -81,3 +82,12 @@ def test_published_counts_of_facet_rules():
     counts = [published_counts(facets)["tri", 7].best for facets in (None, "gauss", "lobatto")]
     assert counts == [15, 22, 24] and published_counts("free")["tri", 7].best == 22
     assert published_counts("free")["tet", 10].best == 145
+
+
+def test_a_newer_rule_of_the_same_size_never_replaces_a_pinned_one(monkeypatch, tmp_path):
+    (tmp_path / "tri").mkdir()
+    for name, version in (("7-12-rotations", "0.3.0"), ("6-12", "0.10.0")):
+        header = json.dumps({"provenance": {"program": version}})
+        (tmp_path / "tri" / f"{name}.txt").write_text(header)
+    monkeypatch.setattr(lookup, "DATA", tmp_path)
+    assert lookup.Offer(specify("tri", symmetry="any")).choose(6, 12).symmetry == "rotations"

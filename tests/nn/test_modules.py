@@ -26,7 +26,8 @@ def doubles(values):
 
 
 def test_the_public_names():
-    names = ["FacetQuadrature", "LearnableRule", "Quadrature", "Tabulation", "WeightedRule"]
+    names = ["AdaptiveQuadrature", "AdaptiveResult", "FacetQuadrature", "LearnableRule"]
+    names += ["Quadrature", "Tabulation", "WeightedRule"]
     assert tqs.nn.__all__ == names
 
 

@@ -37,6 +37,7 @@ from torchquad_sym.rules.spec import Spec, specify
 DATA = files(__package__) / "data"
 DIGITS = 38
 STORED_DIGITS = DIGITS + 4  # so that expanded orbits round to DIGITS correctly
+EARLY = [0, 2, 0]  # this version chose by degree alone, so all of its rules count as equally old
 
 
 class Entry(NamedTuple):
@@ -79,7 +80,6 @@ def entries(
             Entry(shape, int(q), int(n), family, "".join(group) or FULL) for q, n, *group in stems
         ]
     found = [entry for entry in found if includes(shape, entry.symmetry, symmetry)]
-    # A degree and a count name the fully symmetric rule if there is one.
     return sorted(found, key=lambda entry: (entry[:3], entry.symmetry != FULL, entry))
 
 
@@ -170,6 +170,16 @@ class Product(NamedTuple):
 Choice = Entry | Product
 
 
+def _release(choice: Choice) -> list[int]:
+    """The version that added a rule. A newer rule of the same size must not take its place."""
+    entry = choice.triangle if isinstance(choice, Product) else choice
+    if entry is None:
+        return EARLY
+    header = (DATA / entry.folder / entry.name).read_text("ascii").partition("\n")[0]
+    version = json.loads(header)["provenance"].get("program", "0")
+    return max([int(part) for part in version.split(".")], EARLY)
+
+
 class Offer:
     """Every rule that we have for a spec, at any degree. Nothing is read until `build`."""
 
@@ -203,7 +213,7 @@ class Offer:
         return min(max((entry.degree for entry in self.entries), default=-1), limit)
 
     def choose(self, degree: int, npts: int | None = None) -> Choice:
-        """The smallest rule of at least `degree`, or the first with `npts` points."""
+        """The smallest rule of at least `degree`, or the oldest with `npts` points."""
         cell, degree = self.cell, check_degree(self.cell, degree)
         if degree > self.last_degree:
             job = f" with {self.facets} facets" if self.facets else ""
@@ -220,7 +230,7 @@ class Offer:
             return chosen
         npts, enough = whole("number of points", npts, 1), list(self._from(degree))
         if pinned := [choice for choice in enough if choice.npts == npts]:
-            return pinned[0]
+            return min(pinned, key=_release) if len(pinned) > 1 else pinned[0]
         counts = ", ".join(map(str, sorted({choice.npts for choice in enough})[:4]))
         search = f" Search for one with: torchquad-sym find {self._arguments(degree)} -n {npts}"
         kind = "embedded pair" if self.embedded else "rule"
