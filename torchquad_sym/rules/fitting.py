@@ -49,9 +49,13 @@ def possible_groups(shape: str, table: np.ndarray, tolerance: float) -> Iterator
     """The groups that a quick test leaves to float rows within `tolerance`, the largest first."""
     cell, weights = get_cell(shape), table[:, -1]
     with np.errstate(all="ignore"):  # a point far outside may overflow
-        sums = weights @ np.cos(cell.images(table[:, :-1]) @ WAVE[: cell.dim] + 1)
-        allowed = 4 * max(tolerance, 1e-14) * (sum(WAVE) * np.abs(weights).sum() + len(table))
-        kept = set(np.flatnonzero(np.abs(sums - sums[0]) <= allowed).tolist())
+        waves = np.cos(cell.images(table[:, :-1]) @ WAVE[: cell.dim] + 1)
+        kept = set(range(len(cell.group)))
+        # The weights may integrate the wave so well that every image gives the same sum.
+        for factors in (weights, np.ones(len(table))):
+            sums = factors @ waves
+            allowed = 4 * max(tolerance, 1e-14) * (sum(WAVE) * np.abs(factors).sum() + len(table))
+            kept &= set(np.flatnonzero(np.abs(sums - sums[0]) <= allowed).tolist())
     for group in groups_of(shape):
         if any(members <= kept for members in group.conjugates):
             yield group.name
