@@ -6,6 +6,7 @@ in a `Rule`.
 """
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -212,6 +213,8 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_document(text: str, convention: str | None = None) -> list[Rule]:
     """The rules of a document, or of several that follow one another as `cat` leaves them."""
+    for points in re.finditer(r'"points"\s*:\s*\[[^:]*', text):  # counted, as parsing is slow
+        whole("number of points in a rule", text.count("[", *points.span()) - 1, 0, MAX_ROWS)
     decoder = json.JSONDecoder(parse_float=_Written, object_pairs_hook=_unique_keys)
     items: list[Any] = []
     position = 0
