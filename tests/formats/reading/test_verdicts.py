@@ -250,3 +250,34 @@ def test_best_reads_its_input_once(tmp_path, monkeypatch, format):
         [rule] = Input(file, degree=4, best=True).read()
         assert (rule.npts, rule.degree) == (6, 4)
     assert len(calls) == 2
+
+
+def test_too_long_a_document_is_refused_before_it_is_parsed(loads, monkeypatch):
+    text = dumps(get("line", 1), "json").replace('"points": [', '"points": [' + "[0.1]," * 250_000)
+    monkeypatch.delattr(json, "JSONDecoder")
+    with pytest.raises(InputError, match="at most 250,000, not 250001"):
+        loads(text)
+
+
+@pytest.mark.parametrize(
+    ("whole", "row"),
+    [
+        ("{}", "{} {} 0 {}\n"),
+        ("xw = [ ...\n{}];", "{} {} 0 {};\n"),
+        ("xw = [{}]", "[{}, {}, 0, {}], "),
+    ],
+)
+@pytest.mark.parametrize("convention", ["paper", "basix"])
+def test_three_points_with_a_zero_are_a_triangle_if_made_for_one(loads, whole, row, convention):
+    def read(points, weight, **options):
+        rows = "".join(row.format(*point, weight) for point in points)
+        return measured(loads(whole.format(rows), **options))
+
+    points, _ = get("tri", 2).on(convention)
+    assert read(points, 1 / 3) == [("tri", 3, 2, True)]
+    assert read(points, 1 / 3, shape="pri") == [("pri", 3, 1, True)]
+    assert read((points + points.mean(0)) / 2, 1 / 3) == [("pri", 3, 1, True)]
+
+
+def test_exact_moments_choose_between_two_pyramids():
+    assert measured(load(TABLES / "pyramid-orbits.c")) == [("pyr", 15, 5, True)]

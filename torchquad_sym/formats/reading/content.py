@@ -14,7 +14,7 @@ from itertools import groupby
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.document import read_document
-from torchquad_sym.formats.names import pyfr_claims
+from torchquad_sym.formats.names import pyfr_claims, symmetry_claim
 from torchquad_sym.formats.reading.archive import NUMPY_MAGIC, archive_arrays, read_archive
 from torchquad_sym.formats.reading.code import read_arrays
 from torchquad_sym.formats.reading.compact import is_compact, read_compact
@@ -98,7 +98,8 @@ def read_content(content: Content, name: str, request: Request) -> list[Rule]:
     if is_code:
         return [reading.rule() for reading in _as_arrays(blocks, request)]
     if blocks and not any(block.declared for block in blocks):
-        blocks[0].declared = pyfr_claims(os.path.basename(name))
+        name, column = os.path.basename(name), set().union(*(x.symmetries for x in blocks))
+        blocks[0].declared = pyfr_claims(name) | symmetry_claim(name, column)
     return list(_text_rules(blocks, request))
 
 

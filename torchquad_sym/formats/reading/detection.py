@@ -10,7 +10,14 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.reading.charts import TableChart
-from torchquad_sym.formats.reading.evidence import Evidence, is_flat, repeats, strays, unmatched
+from torchquad_sym.formats.reading.evidence import (
+    NEAR,
+    Evidence,
+    is_flat,
+    repeats,
+    strays,
+    unmatched,
+)
 from torchquad_sym.formats.reading.expansion import orbit_layouts
 from torchquad_sym.formats.reading.layouts import (
     MAX_COLUMNS,
@@ -103,7 +110,9 @@ def _refuse_rivals(best: Evidence, others: Sequence[Evidence]) -> None:
         ):
             continue
         close = rival.penalty < best.penalty + (TIE if best.sound else CLEAR_LEAD)
-        ties = close and b.oddities <= a.oddities and rival.sound >= best.sound
+        # The low moments choose the cell, if they are exact on one and only near on another.
+        beaten = a.chart is not b.chart and best.error <= a.table.tolerance < rival.error / 1000
+        ties = close and b.oddities <= a.oddities and rival.sound >= best.sound and not beaten
         plainer = best.sound and b.oddities < a.oddities and b.cell is a.cell and not rival.strays
         options = [pair for pair in zip(_options(a), _options(b)) if pair[0] != pair[1]]
         if options and (ties or (plainer and rival.has_true_weights and not repeats(b.points))):
@@ -151,10 +160,15 @@ def _settled(first: Sequence[Evidence], request: Request) -> Evidence | None:
     if all(x.layout.oddities > x.layout.weight_first for x in sound):
         return None
     rivals = [x for x in sound if not x.layout.table.rearranged]
-    # One point is no less a rule for a zero in it, nor are three in the middle plane of a prism.
+    # One point is no less a rule for a zero in it. Nor are three in the middle plane of a prism,
+    # where they have degree 1, unless they were made for degree 2 on a triangle.
     npts, prism = len(rivals[0].layout.points), any(x.cell.shape == "pri" for x in rivals)
-    if npts == 1 or (npts == 3 and prism and (request.degree or 0) < 2):
+    quadratic = (request.degree or 0) > 1 or any(x.error <= NEAR for x in rivals if npts == 3)
+    if npts == 1 or (npts == 3 and prism and not quadratic):
         rivals = [x for x in rivals if not x.layout.padding]
+    # Every rule on the cube, symmetric or not, is a collapsed rule on the pyramid too.
+    if any(x.cell.shape == "hex" for x in rivals):
+        rivals = [x for x in rivals if x.layout.chart.name != "collapsed"]
     if len(rivals) > 1:
         rivals.sort(key=lambda x: x.penalty)
         _refuse_rivals(rivals[0], [x for x in rivals if x.penalty < rivals[0].penalty + TIE])

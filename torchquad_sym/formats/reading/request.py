@@ -33,6 +33,7 @@ class Block:
     declared: dict[str, str] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)  # of the columns
     label: str = ""  # the name of an array, or the heading above it
+    symmetries: set[str] = field(default_factory=set)  # the words in a column `symmetry`
     rows: list[Row] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)  # one for each row, or none
     notes: list[str] = field(default_factory=list)  # on what it took to get these rows

@@ -128,6 +128,9 @@ def read_rows(block: Block, request: Request) -> Reading:
         request = request._replace(convention=get_convention(declared["convention"]))
     if "version" in declared and request.cell:
         block, details = _declared_extras(block, request)
+    if "symmetry" in declared:
+        details["symmetry"] = declared["symmetry"]
+        request = request._replace(rows=request.rows or "points")
     if request.vertices and request.cell not in (None, request.vertices.cell):
         raise InputError(f"The vertices are a {request.vertices.cell.name}'s, but the rule is not.")
     plain = "shape" in declared and "convention" in declared
@@ -149,7 +152,6 @@ def _declared_extras(block: Block, request: Request) -> tuple[Block, dict[str, A
         raise InputError(f"The header's pinned must list rows, as in 0,1,2, not {pinned!r:.40}.")
     details = {
         "space": declared.get("space", "total"),
-        "symmetry": declared.get("symmetry", "full"),
         "pinned": [int(row) for row in pinned.split(",") if row],
     }
     if "facets" not in declared:

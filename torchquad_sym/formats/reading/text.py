@@ -206,6 +206,7 @@ def _take(content: str, comment: str | None, number: int, blocks: list[Block]) -
             block.notes.append(f"line {number} was passed over as text")
     elif cells:
         block.weight_lines += cells[0].lower().rstrip(":=") in _WEIGHT_NAMES
+        block.symmetries.update(x for name, x in zip(block.names, cells) if name == "symmetry")
         cells = list(map(str, row)) if row else cells
         if places := _named_columns(cells, block.names):
             cells, row = [cells[i] for i in places], row and tuple(row[i] for i in places)
