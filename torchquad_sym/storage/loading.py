@@ -10,11 +10,9 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row, get_convention, get_frame, rule_on_paper
 from torchquad_sym.formats.reading import content
 from torchquad_sym.formats.reading.charts import from_vertices
-from torchquad_sym.formats.reading.layouts import MAX_COLUMNS
-from torchquad_sym.formats.reading.points import bare_points
+from torchquad_sym.formats.reading.layouts import MAX_COLUMNS, ROWS, Block, Request
 from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS
-from torchquad_sym.formats.reading.request import ROWS, Block, Request
-from torchquad_sym.formats.reading.tables import scaled
+from torchquad_sym.formats.reading.tables import bare_points, read_apart, scaled
 from torchquad_sym.rules.cells import Cell, get_cell
 from torchquad_sym.rules.digits import precision
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, check_choice, check_digits, whole
@@ -66,7 +64,7 @@ def read_rules(source: File, weights: File | None, request: Request) -> list[Rul
         if weights is None:
             rules = _read(_content(source), name, request)
         else:
-            rules = [content.read_apart(_arrays(source), second, request)]
+            rules = [read_apart(_arrays(source), second, request, "the weights from a second file")]
         rules = _select(rules, request.cell)
         return [_normalised(rule) for rule in rules] if request.normalise else rules
 
@@ -188,7 +186,7 @@ def _arrays(source: File) -> list[Block]:
 def _read(data: content.Content | None, name: str, request: Request) -> list[Rule]:
     if data is not None:
         return content.read_content(data, name, request)
-    content.refuse_vertices(request, "a store")
+    request.refuse_vertices("a store")
     convention = request.convention or "paper"
     return [rule_on_paper(get_frame(get_cell(r.shape), convention), r) for r in stored_rules(name)]
 

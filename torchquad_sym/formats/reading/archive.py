@@ -9,10 +9,8 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import make_sheet
 from torchquad_sym.formats.document import read_document
-from torchquad_sym.formats.reading.grouping import side_by_side
-from torchquad_sym.formats.reading.layouts import MAX_COLUMNS
-from torchquad_sym.formats.reading.request import Block, Request
-from torchquad_sym.formats.reading.tables import Reading, read_rows
+from torchquad_sym.formats.reading.layouts import MAX_COLUMNS, Block, Request
+from torchquad_sym.formats.reading.tables import read_apart, read_rows
 from torchquad_sym.formats.reading.text import decode
 from torchquad_sym.formats.writing.archive import named_arrays
 from torchquad_sym.rules.digits import LARGEST_ENTRY
@@ -51,8 +49,7 @@ def read_archive(data: bytes, limit: int, request: Request) -> list[Rule]:
     document = arrays.pop("document", None)
     if document is None:
         return [_read_arrays(arrays, request)]
-    if request.vertices:
-        raise InputError("Vertices are for bare tables, and this archive names its own cell.")
+    request.refuse_vertices("this archive")
     if document.dtype.kind != "S" or document.ndim:
         raise InputError("The archive's 'document' is not one string of bytes.")
     text = decode(document.item())
@@ -101,11 +98,11 @@ def _read_arrays(arrays: dict[str, np.ndarray], request: Request) -> Rule:
     points, weights = arrays.get("points", arrays.get("nodes")), arrays.get("weights")
     if points is None or weights is None:
         raise InputError("An npz file needs the arrays 'points' and 'weights'.")
-    blocks = [_block(points), _block(weights)]
+    blocks = [_block(points)], [_block(weights)]
     fitting = weights.ndim == 1 and len(weights) in points.shape and points.size <= 4 * len(weights)
-    if not fitting or not (tables := side_by_side(blocks)):
+    if not fitting:
         raise InputError(
             f"The arrays must have the shapes (npts, dim) and (npts,), not {points.shape} and "
             f"{weights.shape}."
         )
-    return Reading(tables, request._replace(weight_column=len(tables[0].block.rows[0]))).rule()
+    return read_apart(*blocks, request)

@@ -17,7 +17,6 @@ from typing import NoReturn, TypeAlias
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
-from torchquad_sym.formats.reading.languages import literal_kind
 from torchquad_sym.formats.reading.quantities import (
     Kind,
     Quantity,
@@ -26,7 +25,7 @@ from torchquad_sym.formats.reading.quantities import (
     literal,
     parse_number,
 )
-from torchquad_sym.formats.reading.tokens import CLOSERS, Token, tokenize
+from torchquad_sym.formats.reading.tokens import CLOSERS, Token, literal_kind, tokenize
 
 Value: TypeAlias = "Quantity | list[Value]"
 

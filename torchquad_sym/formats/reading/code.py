@@ -10,12 +10,17 @@ from dataclasses import dataclass, field
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.reading.arithmetic import KeyedList, Parser, Value
-from torchquad_sym.formats.reading.languages import as_assignments, declared_kinds, language_of
-from torchquad_sym.formats.reading.layouts import MAX_COLUMNS
+from torchquad_sym.formats.reading.layouts import MAX_COLUMNS, Block
 from torchquad_sym.formats.reading.quantities import Kind, Quantity, is_whole
-from torchquad_sym.formats.reading.request import Block
-from torchquad_sym.formats.reading.text import MINUS_SIGNS
-from torchquad_sym.formats.reading.tokens import CLOSERS, Token, tokenize
+from torchquad_sym.formats.reading.tokens import (
+    CLOSERS,
+    MINUS_SIGNS,
+    Token,
+    as_assignments,
+    declared_kinds,
+    language_of,
+    tokenize,
+)
 
 MAX_CODE = 4 << 20  # characters
 GLANCE = 1 << 16  # of which so many tell code from a table

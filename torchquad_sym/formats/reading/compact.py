@@ -9,8 +9,8 @@ from decimal import Decimal
 import numpy as np
 
 from torchquad_sym.errors import InputError
+from torchquad_sym.formats.reading.layouts import Block
 from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS, carried_digits
-from torchquad_sym.formats.reading.request import Block
 from torchquad_sym.formats.weights import WeightSolver
 from torchquad_sym.rules.cells import CELLS, Cell, get_cell
 from torchquad_sym.rules.digits import precision, round_row
@@ -19,25 +19,14 @@ from torchquad_sym.rules.orbits import Orbit
 from torchquad_sym.rules.rule import Rule, Source, from_rows
 
 
-def _counts(block: Block) -> list[int] | None:
-    first = block.rows[0]
-    if len(first) < 3 or any(x < 0 or x != x.to_integral_value() for x in first):
-        return None
-    return [int(x) for x in first]
-
-
 def is_compact(block: Block, following: Block | None = None) -> bool:
     """Whole numbers and then single ones, or else the centre alone: no table looks like that."""
-    counts = _counts(block)
-    if counts is None:
+    counts = block.rows[0]
+    if len(counts) < 3 or any(x < 0 or x % 1 for x in counts):
         return False
     below = block.rows[1:3] or (following.rows[:1] if following else [])
     centre = len(block.rows) == 1 and counts[0] == sum(counts) == 1
     return centre or any(len(row) == 1 for row in below)
-
-
-def _nparams(cell: Cell, counts: Sequence[int]) -> int:
-    return sum(n * kind.nparams for n, kind in zip(counts, cell.orbit_types))
 
 
 def _find_cell(counts: Sequence[int], found: int, cell: Cell | None) -> Cell:
@@ -46,10 +35,10 @@ def _find_cell(counts: Sequence[int], found: int, cell: Cell | None) -> Cell:
     if not cells:
         wanted = f"a {cell.name} has {len(cell.orbit_types)}" if cell else "no cell has that many"
         raise InputError(f"The rule counts {len(counts)} types of orbit, but {wanted}.")
-    for each in cells:
-        if _nparams(each, counts) == found:
-            return each
-    needs = " or ".join(f"{_nparams(each, counts)} on a {each.name}" for each in cells)
+    nparams = [sum(n * kind.nparams for n, kind in zip(counts, c.orbit_types)) for c in cells]
+    if found in nparams:
+        return cells[nparams.index(found)]
+    needs = " or ".join(f"{count} on a {each.name}" for count, each in zip(nparams, cells))
     raise InputError(f"The rule has {found} parameters, but its orbits need {needs}.")
 
 
@@ -58,7 +47,7 @@ def read_compact(block: Block, cell: Cell | None, degree: int | None) -> Rule:
 
     The weights are solved for at `degree`, if it is given, but the claim stays the block's own.
     """
-    counts = _counts(block) or []
+    counts = [int(x) for x in block.rows[0]]
     for row, line in zip(block.rows[1:], block.lines[1:]):
         if len(row) != 1:
             raise InputError(f"Line {line}: expected one parameter, not {len(row)} numbers.")

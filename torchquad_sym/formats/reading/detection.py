@@ -22,12 +22,11 @@ from torchquad_sym.formats.reading.expansion import orbit_layouts
 from torchquad_sym.formats.reading.layouts import (
     MAX_COLUMNS,
     Layout,
+    Request,
     Table,
-    charts_for,
     is_counts,
     point_layouts,
 )
-from torchquad_sym.formats.reading.request import Request
 from torchquad_sym.rules.cells import LINE
 from torchquad_sym.rules.measures import jacobi_weight, other_domain
 
@@ -47,7 +46,7 @@ class Undecided(InputError):
 def point_charts(table: Table, request: Request) -> Iterator[tuple[TableChart, np.ndarray]]:
     """The charts in which all columns but padding are coordinates inside a cell, and the points."""
     unpadded = 1 + max(np.flatnonzero(table.floats.any(0)), default=0)
-    for chart in charts_for(request):
+    for chart in request.charts:
         if unpadded <= chart.width <= table.floats.shape[1]:
             written = table.floats[:, : chart.width].T
             points = np.transpose(chart.to_paper(written))

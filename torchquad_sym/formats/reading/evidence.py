@@ -12,8 +12,7 @@ import numpy as np
 
 from torchquad_sym.formats.reading.charts import Barycentric, Collapsed, TableChart
 from torchquad_sym.formats.reading.expansion import exceeds_its_rows
-from torchquad_sym.formats.reading.layouts import SOUND, Expansion, Layout
-from torchquad_sym.formats.reading.request import Request
+from torchquad_sym.formats.reading.layouts import SOUND, Expansion, Layout, Request
 from torchquad_sym.rules.cells import Cell
 from torchquad_sym.rules.orbits import clusters, fold
 from torchquad_sym.rules.polynomials import blocks

@@ -3,18 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from decimal import Decimal
-from itertools import groupby, pairwise
+from functools import partial
+from itertools import groupby, pairwise, product
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
 from torchquad_sym.formats.reading.charts import TableChart
-from torchquad_sym.formats.reading.evidence import excess, offset
-from torchquad_sym.formats.reading.layouts import MAX_COLUMNS, SOUND, Table, charts_for
-from torchquad_sym.formats.reading.request import Block, Request
+from torchquad_sym.formats.reading.evidence import centroid, excess
+from torchquad_sym.formats.reading.layouts import MAX_COLUMNS, SOUND, Block, Request, Table
+from torchquad_sym.formats.reading.quantities import is_whole
 
 ROUGHLY_WHOLE = 0.15
 _WEIGHTS = re.compile(r"[a-t]?w|ws|wg?ts?|weights?")
@@ -46,6 +47,43 @@ def joined(blocks: Sequence[Block]) -> Block:
     return whole
 
 
+def tidy_if_even(block: Block) -> Block:
+    """An array may be wrapped over lines of any length."""
+    with suppress(InputError):
+        return tidy(block)
+    return block
+
+
+def split_by_width(block: Block) -> list[Block]:
+    """Points with their weights right below them, as two arrays."""
+    runs = [list(run) for _, run in groupby(zip(block.rows, block.lines), lambda x: len(x[0]))]
+    if len(runs) != 2 or len(runs[0]) == 1:
+        return [block]
+    points, weights = (Block(rows=[x for x, _ in run], lines=[n for _, n in run]) for run in runs)
+    return [replace(points, notes=block.notes), weights]
+
+
+def without_counts(blocks: Sequence[Block]) -> Sequence[Block]:
+    """Blocks without the lines of whole numbers above them, such as a degree and a count."""
+    rows = [row for block in blocks[:2] for row in block.rows]
+    count = next((i for i, row in enumerate(rows[:4]) if not all(map(is_whole, row))), 0)
+    if not count or count > len(blocks[0].rows):
+        return blocks
+    # A point with a weight has no number above 1 but the last, unless the rows are numbered.
+    above, width = rows[:count], len(rows[count])
+    others = [x for row in above for x in (row[:-1] if len(row) == width else row)]
+    numbered = len(above[0]) == width and not any(row[0] % 1 for row in rows)
+    is_centre = len(above[0]) > 1 and not any(above[0][:-1])  # a rule of one point, as in 0 0 4
+    are_counts = max(others, default=0) > 1 or len(rows) - count in others[-1:]
+    if numbered or is_centre or not are_counts:
+        return blocks
+    taken = 1 + (count == len(blocks[0].rows))
+    table = joined(blocks[:taken])
+    if len(above[0]) > 1 or above != [(len(table.rows) - 1,)]:
+        table.notes.append(f"the whole numbers above line {table.lines[count]} were passed over")
+    return [replace(table, rows=table.rows[count:], lines=table.lines[count:]), *blocks[taken:]]
+
+
 def named_weights(arrays: Sequence[Block]) -> list[int]:
     """Which arrays have a name such as `w`, `triWeights` or `Weights:`. Not the last of u, v, w."""
     names = [{x.lower() for x in re.findall("[A-Z]?[a-z]+|[A-Z]+", a.label)} for a in arrays]
@@ -71,25 +109,22 @@ def groupings(arrays: Sequence[Block]) -> Iterator[list[Sequence[Block]]]:
             yield [arrays[start : start + size] for start in range(0, count, size)]
 
 
-def _miss(table: np.ndarray, charts: Sequence[TableChart]) -> float:
-    """How far float rows that end in a weight are from a whole rule, by their first moments."""
-    written, weights = table[:, :-1].T, table[:, -1]
-    misses = [
-        max(
-            excess(chart, weights.sum()),
-            offset(chart.cell, np.transpose(chart.to_paper(written)), weights) / 2,
-            abs(weights @ chart.defects(written)) / 2,
-        )
-        for chart in charts
-        if excess(chart, weights.sum()) <= ROUGHLY_WHOLE
-    ]
-    return min(misses, default=np.inf)
+def _first_moments(block: Block) -> np.ndarray:
+    """Σ w x and then Σ w, with the weight last and with the weight first: (2, width)."""
+    table = np.array(block.rows, dtype=float)
+    orders = table, np.roll(table, -1, axis=1)
+    return np.array([[*rows[:, -1] @ rows[:, :-1], rows[:, -1].sum()] for rows in orders])
 
 
-def _condense(table: np.ndarray) -> np.ndarray:
-    """One row with the weight and the centroid of all the rows."""
-    total = table[:, -1].sum()
-    return np.append(table[:, -1] @ table[:, :-1] / (total or 1), total)[None]
+def _miss(moments: np.ndarray, charts: Sequence[TableChart]) -> float:
+    """How far rows with these first moments are from a whole rule."""
+    misses = [np.inf]
+    for (*sums, total), chart in product(moments, charts):
+        if excess(chart, total) <= ROUGHLY_WHOLE:
+            mean = np.array(sums)[:, None] / total
+            offset = np.abs(np.ravel(chart.to_paper(mean)) - centroid(chart.cell)).max()
+            misses.append(max(excess(chart, total), offset / 2, total * chart.defects(mean)[0] / 2))
+    return min(misses)
 
 
 def _regroup(
@@ -97,30 +132,21 @@ def _regroup(
 ) -> Iterator[Block]:
     """Rules from tidy blocks of one width. A blank line may part rules, or only their orbits."""
     width = len(blocks[0].rows[0])
-    charts = [x for x in charts_for(request) if x.usual and x.width == width - 1]
+    miss = partial(_miss, charts=[x for x in request.charts if x.usual and x.width == width - 1])
     pending: list[Block] = []
-    nothing = sums = [np.zeros((0, width))] * 2  # of `pending`, weight last and weight first
-
-    def stands_alone(block: Block) -> bool:
-        return _miss(np.array(block.rows, dtype=float), charts) <= ROUGHLY_WHOLE or is_rule(block)
+    nothing = sums = np.zeros((2, width))  # the first moments of `pending`
 
     def leftovers() -> list[Block]:
-        return pending if len(pending) < 2 or all(map(stands_alone, pending)) else [joined(pending)]
+        alone = (miss(_first_moments(x)) <= ROUGHLY_WHOLE or is_rule(x) for x in pending)
+        return pending if len(pending) < 2 or all(alone) else [joined(pending)]
 
-    def with_rows(sums: list[np.ndarray], orders: list[np.ndarray]) -> list[np.ndarray]:
-        return [_condense(np.vstack(pair)) for pair in zip(sums, orders)]
-
-    def miss(orders: list[np.ndarray]) -> float:
-        return min(_miss(rows, charts) for rows in orders)
-
-    tables = (np.array(block.rows, dtype=float) for block in blocks)
-    ordered = [[table, np.roll(table, -1, axis=1)] for table in tables]
-    for block, orders, following in zip(blocks, ordered, [*ordered[1:], nothing]):
-        sums = with_rows(sums, orders)
-        if miss(orders) <= SOUND:
+    moments = [*map(_first_moments, blocks), nothing]
+    for block, (own, following) in zip(blocks, pairwise(moments)):
+        sums = sums + own
+        if miss(own) <= SOUND:
             yield from (*leftovers(), block)
         # A large rule is nearly whole before its last rows, so the next block must not improve it.
-        elif pending and miss(sums) <= min(SOUND, miss(with_rows(sums, following)) + 1e-12):
+        elif pending and miss(sums) <= min(SOUND, miss(sums + following) + 1e-12):
             parts = [*pending, block]
             yield from parts if all(map(is_rule, parts)) else [joined(parts)]
         else:
@@ -153,18 +179,13 @@ def group_rows(
     return rules
 
 
-def _flat(block: Block) -> tuple[list[Decimal], list[int]]:
-    lines = [line for row, line in zip(block.rows, block.lines) for _ in row]
-    return [x for row in block.rows for x in row], lines
-
-
 def _reshaped(block: Block, npts: int, by_columns: bool) -> tuple[list[Row], list[int]]:
     """A block's numbers in `npts` rows, and the line of each row if rows have one."""
-    numbers, lines = _flat(block)
+    numbers = [x for row in block.rows for x in row]
     width = len(numbers) // npts
     if by_columns:
         return [tuple(numbers[i::npts]) for i in range(npts)], []
-    starts = lines[::width]
+    starts = [line for row, line in zip(block.rows, block.lines) for _ in row][::width]
     rows = [tuple(numbers[i : i + width]) for i in range(0, len(numbers), width)]
     return rows, starts if len(set(starts)) == npts else []
 

@@ -1,19 +1,70 @@
-"""The ways in which a table's numbers can stand for a rule, and the rule that each would make."""
+"""What the user says, the numbers that a file holds, and each way to read those as a rule."""
 
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from torchquad_sym.formats.reading.charts import TableChart, known_charts
-from torchquad_sym.formats.reading.quantities import carried_digits
-from torchquad_sym.formats.reading.request import Block, Request
+from torchquad_sym.errors import InputError
+from torchquad_sym.formats.conventions import Row
+from torchquad_sym.formats.reading.charts import Affine, TableChart, known_charts
+from torchquad_sym.formats.reading.quantities import DEFAULT_DIGITS, carried_digits
 from torchquad_sym.rules.cells import Cell
 
+ROWS = ("points", "coordinates", "orbits", "rotations", "opposites")
 MAX_COLUMNS = 6  # four barycentric coordinates, a weight, and an orbit's size or a second weight
 SOUND = 1e-3  # the error in the centroid and the volume that four digits can leave
+
+
+class Request(NamedTuple):
+    """The arguments of `load`, checked. What is None is to be worked out."""
+
+    cell: Cell | None = None
+    degree: int | None = None
+    convention: str | None = None
+    vertices: Affine | None = None
+    weight_column: int | None = None  # counted from 1
+    normalise: bool = False
+    digits: int = DEFAULT_DIGITS  # to which formulas are worked out
+    rows: str | None = None  # what a row stands for: one of ROWS
+
+    @property
+    def charts(self) -> Sequence[TableChart]:
+        return [self.vertices] if self.vertices else known_charts(self.cell, self.convention)
+
+    def refuse_vertices(self, format: str) -> None:
+        if self.vertices:
+            raise InputError(f"Vertices are for bare tables, and {format} names its own cell.")
+
+
+@dataclass
+class Block:
+    """Rows of numbers with nothing between them, and what the lines above them say."""
+
+    declared: dict[str, str] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)  # of the columns
+    label: str = ""  # the name of an array, or the heading above it
+    symmetries: set[str] = field(default_factory=set)  # the words in a column `symmetry`
+    rows: list[Row] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)  # one for each row, or none
+    notes: list[str] = field(default_factory=list)  # on what it took to get these rows
+    warnings: list[str] = field(default_factory=list)  # where a compiler gets other numbers
+    weight_lines: int = 0  # rows that are labelled as weights, as in `w: 0.25 0.25`
+    weight_place: int | None = None  # 0 or -1, if a name says that the weights are first or last
+
+    @property
+    def first_line(self) -> int | None:
+        return self.lines[0] if self.lines else None
+
+    def integer(self, key: str) -> int | None:
+        """A whole number from the header, if it has that key."""
+        value = self.declared.get(key)
+        if value is not None and not re.fullmatch("[0-9]{1,9}", value):
+            raise InputError(f"The header's {key} must be a whole number, not {value!r:.40}.")
+        return None if value is None else int(value)
 
 
 @dataclass(eq=False)
@@ -144,12 +195,6 @@ class Layout:
         return (weights / self.orbits.sizes if self.orbits.shared else weights)[self.orbits.rows]
 
 
-def charts_for(request: Request) -> Sequence[TableChart]:
-    return (
-        [request.vertices] if request.vertices else known_charts(request.cell, request.convention)
-    )
-
-
 def point_layouts(table: Table, request: Request) -> list[Layout]:
     """Every layout with a row for each point, and the rows of those that have one for an orbit."""
     if table.floats.shape[1] > MAX_COLUMNS:
@@ -159,7 +204,7 @@ def point_layouts(table: Table, request: Request) -> list[Layout]:
     layouts = [
         Layout(table, columns, chart)
         for columns in _column_choices(table.floats, weight)
-        for chart in charts_for(request)
+        for chart in request.charts
         if chart.width == len(columns.coordinates)
     ]
     return [layout for layout in layouts if layout.weight_first in first]

@@ -10,7 +10,6 @@ import numpy as np
 
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
-from torchquad_sym.formats.reading.tokens import NUMBER
 from torchquad_sym.rules.digits import LARGEST_ENTRY, count_digits
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, EXACT_BELOW, MAX_DIGITS
 
@@ -18,6 +17,11 @@ DEFAULT_DIGITS = 38  # for a rule whose numbers are all exact
 MAX_POWER = 100
 SIMPLE_DENOMINATOR = 1024  # 0.1125 is 9/80 and exact; 0.44595 is 8919/20000 and rounded
 
+# A kind such as _dp or _8, or a suffix such as L, f or Julia's f0, says nothing about the value.
+NUMBER = (
+    r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[edqf]([-+]?[0-9]{1,4}))?"
+    r"(?:_[a-z][a-z0-9_]*|_(?:4|8|16)|[flq])?"
+)
 _SIGNED = re.compile(rf"([-+]?){NUMBER}", re.IGNORECASE)
 
 

@@ -1,4 +1,4 @@
-"""The rule in a table, on the paper's cell, with notes on how the table was read."""
+"""The rule or the bare points in a table, on the paper's cell, with notes on how it was read."""
 
 import re
 from collections.abc import Sequence
@@ -12,12 +12,11 @@ import numpy as np
 from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import EXTRA_DIGITS, Row, get_convention, spell
 from torchquad_sym.formats.reading.charts import spare_digits, with_digits
-from torchquad_sym.formats.reading.detection import identify, other_weight
-from torchquad_sym.formats.reading.evidence import Evidence
-from torchquad_sym.formats.reading.grouping import arrangements
-from torchquad_sym.formats.reading.layouts import Layout, Table
+from torchquad_sym.formats.reading.detection import identify, other_weight, point_charts
+from torchquad_sym.formats.reading.evidence import Evidence, unmatched
+from torchquad_sym.formats.reading.grouping import arrangements, joined, side_by_side, tidy
+from torchquad_sym.formats.reading.layouts import Block, Layout, Request, Table
 from torchquad_sym.formats.reading.quantities import Exact, carried_digits, has_formulas
-from torchquad_sym.formats.reading.request import Block, Request
 from torchquad_sym.formats.reading.text import BOTH_SIGNS
 from torchquad_sym.formats.writing.facets import facet_weights_on_paper
 from torchquad_sym.rules.cells import get_cell
@@ -233,3 +232,44 @@ def _notes(layout: Layout) -> list[str]:
         place = _places(block)[np.argmax(defects)]
         notes.append(f"the coordinates of {place} miss a sum of 1 by {defects.max():.1e}")
     return notes
+
+
+def read_apart(points: list[Block], weights: list[Block], request: Request, *notes: str) -> Rule:
+    """The rule whose points and weights are known to be these arrays."""
+    counts = [sum(len(row) for array in part for row in array.rows) for part in (points, weights)]
+    tables = side_by_side([*points, joined(weights)], *notes)
+    if not tables or counts[0] < counts[1]:
+        raise InputError(
+            f"The {counts[0]} numbers here are not the coordinates of {counts[1]} points, which "
+            "is the number of weights."
+        )
+    last = len(tables[0].block.rows[0])
+    return Reading(tables, request._replace(weight_column=last)).rule()
+
+
+def bare_points(arrays: Sequence[Block], request: Request) -> list[Row] | None:
+    """The points on the paper's cell, or None unless every column is a coordinate.
+
+    They need not be symmetric. If they are not, and they lie inside the cell of more than one
+    convention, nothing tells which is meant, and that is an error.
+    """
+    tables = side_by_side(arrays) if len(arrays) > 1 else [Table(tidy(arrays[0]))]
+    found = [x for x in point_charts(tables[0], request) if x[0].usual] if tables else []
+    # One point is symmetric wherever it is a centre, which is no evidence against the paper's cell.
+    telling = [(chart, x) for chart, x in found if len(x) > 1 or chart.name == "paper"]
+    found = [(chart, x) for chart, x in telling if not unmatched(chart.cell, x)] or found
+    if not found:
+        return None
+    chart, points = found[0]
+    if rivals := [x[0].name for x in found if not np.allclose(x[1], points)]:
+        raise InputError(
+            f"The points could be in {' or '.join([chart.name, *rivals])} coordinates. Name their "
+            "convention (--from-convention), or list their symmetric images too."
+        )
+    rows = [(*row[: chart.width], Decimal(1)) for row in tables[0].block.rows]
+    digits = check_digits(carried_digits(rows, None, request.digits))
+    with precision(digits):
+        converted = with_digits(chart, digits).convert(rows, digits)
+        if has_formulas(rows):
+            converted = [round_row(tuple(map(Decimal, row)), digits + 2) for row in converted]
+    return [row[:-1] for row in converted]

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from itertools import product
 
@@ -11,8 +12,10 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.formats.conventions import Row
 from torchquad_sym.formats.document import FORMAT, check_version
 from torchquad_sym.formats.reading.arithmetic import read_numbers
+from torchquad_sym.formats.reading.code import read_arrays
+from torchquad_sym.formats.reading.layouts import Block
 from torchquad_sym.formats.reading.quantities import Quantity, parse_number
-from torchquad_sym.formats.reading.request import Block
+from torchquad_sym.formats.reading.tokens import MINUS_SIGNS
 from torchquad_sym.rules.limits import MAX_ROWS
 
 MAX_LINE = 1 << 20  # room for a whole column of a large rule
@@ -20,15 +23,10 @@ MAX_LINES = 8 * MAX_ROWS
 MAX_NUMBERS = 6 * MAX_ROWS  # under one of our headers, or in a file that has none
 BOTH_SIGNS = "each ± stands for both signs"
 
-_MARKS = (  # UTF-32 first, since its little-endian mark begins like UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-MINUS_SIGNS = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-") | dict.fromkeys("\ufeff\u200b\x1a", "")
-)
+_MARKS = {  # UTF-32 first, since its little-endian mark begins like UTF-16's
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 # Lists pasted from code, and rows from LaTeX.
 _TYPOGRAPHY = MINUS_SIGNS | str.maketrans(dict.fromkeys("()[]{}&\\$", " "))
 _FORMULA = re.compile(r"[/*^√]|sqrt", re.IGNORECASE)
@@ -50,6 +48,7 @@ _GROUPED = re.compile(rf"[.,](?:{'|'.join(_GROUPS)}|\d{{5}}{_GAP}\d{{3,4}})(?![\
 _ACCOUNTING = re.compile(r"\((?:[0-9]*[.,])?[0-9]+(?:[eE][-+]?[0-9]+)?\)")
 _OUR_HEADER = re.compile(rf"\W*{FORMAT}\W+version=")
 _POLYQUAD_HEADER = re.compile(r"\W*Rule\W+degree\W+([0-9]{1,9})\b(?:\W+([0-9]{1,9})\W+pts)?")
+_PART_OF_A_RULE = re.compile(r"^[^#%!]*(?:= *[\w.]*[\[{(]|\d\.\d{3}|\d/\d|[-+*/]=)")
 _WEIGHT_NAMES = {"w", "wt", "wts", "wi", "w_i", "weight", "weights"}
 _AXIS_NAMES = ("x", "y", "z")
 _LABEL_NAMES = {"i", "id", "index", "n", "no", "orbit", "point"}
@@ -57,7 +56,7 @@ _LABEL_NAMES = {"i", "id", "index", "n", "no", "orbit", "point"}
 
 def decode(data: bytes) -> str:
     """Text by its byte-order mark or, without one, by where its zero bytes lie."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
     if encoding is None and len(data) >= 4 and data[:4].count(0) == 2:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -69,11 +68,6 @@ def decode(data: bytes) -> str:
     if "\0" in text:
         raise InputError("The file is not text. Save the rule as a plain table or as CSV.")
     return text
-
-
-def has_header(text: str) -> bool:
-    """Whether the text starts with the line that we write above a table."""
-    return any(map(_OUR_HEADER.match, text[:2000].splitlines()))
 
 
 def _fields(line: str) -> list[str]:
@@ -237,18 +231,30 @@ def _take_line(line: str, number: int, blocks: list[Block]) -> None:
                 del block.rows[-1], block.lines[-1]
 
 
-def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+@contextmanager
+def at_line(number: int | None) -> Iterator[None]:
+    """Put a line's number before errors that name no line of their own."""
+    try:
+        yield
+    except (InputError, csv.Error) as error:
+        message = str(error)
+        if number and not message.startswith("Line "):
+            message = f"Line {number}: {message[0].lower()}{message[1:]}"
+        raise (type(error) if isinstance(error, InputError) else InputError)(message) from None
+
+
+def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
     return enumerate(re.split(r"\r{0,2}\n|\r", text), 1)
 
 
-def check_length(text: str) -> None:
+def _check_length(text: str) -> None:
     """Refuse too long a table by counting, since to parse it would take a minute."""
     if max(text.count("\n"), text.count("\r") // 2) > MAX_LINES:
         raise InputError(
             f"A file can have at most {MAX_LINES:,} lines, and a rule {MAX_ROWS:,} points."
         )
     rows = numbers = 0
-    for number, line in numbered_lines(text) if len(text) > 2 * MAX_ROWS else ():
+    for number, line in _numbered_lines(text) if len(text) > 2 * MAX_ROWS else ():
         count = sum(1 for _ in _A_NUMBER.finditer(line, 0, MAX_LINE))
         if FORMAT in line:
             rows = numbers = 0
@@ -262,17 +268,32 @@ def check_length(text: str) -> None:
             )
 
 
-def read_blocks(text: str) -> list[Block]:
+def _read_blocks(text: str) -> list[Block]:
     """Every run of rows. A blank line or a line of text ends a run."""
     blocks = [Block()]
-    for number, line in numbered_lines(text):
-        try:
+    for number, line in _numbered_lines(text):
+        with at_line(number):
             _take_line(line, number, blocks)
-        except (InputError, csv.Error) as error:
-            message = str(error).removeprefix(f"Line {number}: ")
-            raise InputError(f"Line {number}: {message[0].lower()}{message[1:]}") from None
     if "version" in blocks[-1].declared and not blocks[-1].rows:
         raise InputError("The last header has no rows below it. The file may have been cut short.")
     if len(blocks) > 1 and not blocks[-1].rows:
         blocks[-2].notes += blocks[-1].notes
     return [block for block in blocks if block.rows]
+
+
+def numbers_in(text: str, name: str = "") -> tuple[list[Block], bool]:
+    """The numbers in a text, and whether they are the arrays of source code."""
+    _check_length(text)
+    has_header = any(map(_OUR_HEADER.match, text[:2000].splitlines()))
+    try:
+        if not has_header and (arrays := read_arrays(text, name)):
+            return arrays, True
+    except InputError as error:
+        with suppress(InputError):  # a table can have a title that looks like code
+            blocks = _read_blocks(text)
+            rows = {line for block in blocks for line in block.lines}
+            rest = [x for number, x in _numbered_lines(text) if number not in rows]
+            if len(rows) > 1 and not any(map(_PART_OF_A_RULE.search, rest)):
+                return blocks, False
+        raise error
+    return _read_blocks(text), False
