@@ -362,6 +362,11 @@ def test_no_faulty_rule_passes():
     assert set(outcomes) == {"failed", "refused"} and outcomes["failed"] > count / 2
 
 
+@pytest.mark.parametrize("seed", [2064, 2158, 2180, 2185])
+def test_a_lost_or_misplaced_point_is_not_made_up_as_part_of_an_orbit(seed):
+    assert verdict(seed) in ("failed", "refused")
+
+
 @pytest.mark.parametrize("syntax", [*MORE_TOGETHER, *MORE_APART])
 @pytest.mark.parametrize("shape", ["line", "tri", "pri"])
 def test_the_same_texts_pass_without_a_fault(loads, shape, syntax):

@@ -281,3 +281,17 @@ def test_three_points_with_a_zero_are_a_triangle_if_made_for_one(loads, whole, r
 
 def test_exact_moments_choose_between_two_pyramids():
     assert measured(load(TABLES / "pyramid-orbits.c")) == [("pyr", 15, 5, True)]
+
+
+def test_a_row_for_each_orbit_loads_with_a_large_slip_in_a_weight(loads):
+    rows = ["1/3 1/3 1/3 0.225", "0.05971587 0.47014206 0.47014206 0.23239415"]
+    rows += ["0.79742699 0.10128651 0.10128651 0.12593918"]
+    assert measured(loads("\n".join(rows))) == [("tri", 7, -1, False)]
+
+
+def test_orbits_of_rotations_are_no_rival_if_they_lose_a_degree(loads):
+    rule = get("hex", 17)
+    points = np.sort(np.abs(rule.points), axis=1)
+    _, rows, sizes = np.unique(points.round(12), axis=0, return_index=True, return_counts=True)
+    [back] = loads(table(points[rows], rule.weights[rows] * sizes))
+    assert (back.shape, back.npts) == ("hex", rule.npts)
