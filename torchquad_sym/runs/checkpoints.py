@@ -74,7 +74,7 @@ def _state(lane: Lane, most_islands: int) -> dict[str, Any]:
         "opened": scheduler.opened,
         "credit": scheduler.credit,
         "effort": lane.effort,
-        "starts": scheduler.portfolio.state(),
+        "portfolio": scheduler.portfolio.state(),
         "reached": scheduler.reached if scheduler.reached < inf else None,
         "active": _encode_best(scheduler.active, most_islands),
         "shelf": _encode_best(scheduler.archive, most_islands),
@@ -88,7 +88,7 @@ def _restore(lane: Lane, state: dict[str, Any]) -> None:
         float(state.get("effort", 0)),
         float(state.get("reached") or inf),
     )
-    scheduler.portfolio.restore(state.get("starts", {}))
+    scheduler.portfolio.restore(state.get("portfolio", {}))
     scheduler.waiting = [_decode(lane.problem, data) for data in state.get("active", [])][::-1]
     scheduler.archive = [_decode(lane.problem, data) for data in state.get("shelf", [])]
 
