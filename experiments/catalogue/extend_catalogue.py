@@ -126,7 +126,7 @@ def _equations(job: Job) -> int:
 
 
 def _turn(job: Job) -> float:
-    descents = 0.7 if job.symmetry == "full" else 1.5
+    descents = 2 if job.symmetry == "full" else 3
     return float(np.clip(descents * Workload(_equations(job)).descent_seconds, *TURN_RANGE))
 
 
