@@ -14,10 +14,11 @@ from torchquad_sym.search.candidates import Candidates, count_types
 from torchquad_sym.search.draws import Draws
 from torchquad_sym.search.finishing import CPU, solution_of
 from torchquad_sym.search.island import Island
-from torchquad_sym.search.moves import Moves, Parents
+from torchquad_sym.search.moves import Moves
 from torchquad_sym.search.pools import Pools, Solved
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.search.starts import Starts
+from torchquad_sym.search.survey import Parents
 from torchquad_sym.solver.residuals import LogWeights
 
 
@@ -70,7 +71,7 @@ def test_mutants_pass_the_filter_and_keep_to_their_window(shape, degree):
     parents = Parents(
         copies(problem, degree, 200), ones > 0, 0 * ones, (npts - 1) * ones, (npts + 6) * ones
     )
-    mutants, _ = Moves(moments, problem.conditions).mutate(parents, npts // 2, True, draws)
+    mutants, _ = Moves(moments, problem.conditions).mutate(parents, npts // 2, draws)
     counts = count_types(mutants.kinds, moments).long().numpy()
     sizes = counts @ problem.cell.sizes
     assert npts // 2 <= sizes.min() <= npts and sizes.max() <= npts + 6

@@ -17,7 +17,7 @@ from torchquad_sym.search import tuning
 from torchquad_sym.search.candidates import Candidates, join, on_device, take
 from torchquad_sym.search.draws import Draws
 from torchquad_sym.search.island import EMPTY, Island, Pool
-from torchquad_sym.search.moves import Parents
+from torchquad_sym.search.survey import Parents
 from torchquad_sym.solver.residuals import Moments
 
 

@@ -204,9 +204,7 @@ class Population:
     def _make_mutants(self, islands: Tensor) -> Members:
         moves = get_moves(self.problem, self.moments.device, self.moments.dtype)
         parents = self.pools.select(islands, self.draws)
-        mutants, quota = moves.mutate(
-            parents, self.pools.fewest_points, bool(self.look.roomy), self.draws
-        )
+        mutants, quota = moves.mutate(parents, self.pools.fewest_points, self.draws)
         return self._newcomers(mutants, islands, quota)
 
     def _judge(self, members: Members) -> _Verdict:

@@ -21,7 +21,7 @@ CONFIRMING_DAMPING, CONFIRMING_STEPS, CONFIRMING_PATIENCE = 3e-5, 30, 8
 MOST_STEPS = 120
 # A member's pace is the fall of its log residual in a step, averaged with this memory. It is given
 # up below LEAST_PACE, which is scaled by its residual over USUAL_RESIDUAL to the power PACE_SLOPE.
-FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.35, 0.7, 0.035
+FIRST_PACE, PACE_MEMORY, LEAST_PACE = 0.35, 0.7, 0.055
 USUAL_RESIDUAL, PACE_SLOPE = 0.15, 0.45
 
 # Batches
@@ -68,19 +68,24 @@ LATTICE_ROOM, LATTICE_BEST = 0.08, 1.2
 # Moves
 COMPLEXITY = 0.4  # odds for each orbit that a move touches
 GREED = 0.5  # log-odds for the points of one unknown saved
-NO_RECORD = 0.05  # odds of a move that cannot give the island's smallest rule
+NO_RECORD = 0.04  # odds of a move that cannot give the island's smallest rule
 NO_SAVING = 0.3  # odds of a move on a rule that saves no points
-LIGHTNESS = 2.4  # an orbit is taken with odds of its significance to minus this power
+LIGHTNESS = 2.0  # an orbit is taken with odds of its significance to minus this power
 TYPE_LIGHTNESS = 0.3  # and a type with the sum of those odds to this power
 NEIGHBOURLINESS = 4.0  # log-odds that a second orbit taken is just like the first
 HEIR, GUIDED = 0.8, 0.55  # a new orbit resembles those taken, or else what a near miss lacks
-HEIR_NOISE, GUIDED_NOISE = 0.05, 0.12
+GUIDED_NOISE = 0.08
 ATOMS, ATOMS_RANGE = 2, (48, 1024)  # random orbits of each type to choose from, an equation
-ROOMY = 8  # unknowns that a rule must have to spare, to be thinned or to shed
+ROOMY = 5  # unknowns that a rule must have to spare, to be thinned or to shed
 THINNING, THINNING_SHARE = 0.3, 0.3  # mean part of the spare unknowns dropped at once; how often
 THINNING_TRIES = 10  # mutants of a parent after which half as much is dropped
 THINNING_THRIFT = {2: 12, 3: 5}  # by dimension: the power of points an unknown in the odds
 THRIFT_TRIES = 5  # mutants of a parent after which that power is halved
+
+COLLAPSE_SHARE, COLLAPSE_TRIES = 0.6, 5  # of the mutants, and those after which that is halved
+COLLAPSE_RIVALRY = 0.1  # it is also halved where collapses have this part of the removals' odds
+COLLAPSE_PART = 0.1  # mean part of the spare unknowns that collapses use at once
+COLLAPSE_LIGHTNESS = 4  # as LIGHTNESS
 
 # Shedding
 SHED_SHARE, SHED_PARTS = 1.2, (0.3, 0.7)  # of a new rule's mutants, and of its spare unknowns
@@ -94,7 +99,7 @@ SHED_PATIENCE = 5  # steps without a drop, after which a member gives up its quo
 # Pools
 RULE_SLOTS, MISS_SLOTS, PER_DECOMPOSITION = 24, 24, 6
 SAME = 0.02  # over the orbits: the relative difference of fingerprints that are one candidate's
-UPHILL, UPHILL_ORBITS = 0.02, 1.1  # a rule may exceed the best by this part, or general orbits
+UPHILL, UPHILL_ORBITS = 0.02, 2.0  # a rule may exceed the best by this part, or general orbits
 RULE_TEMPERATURE = 0.45  # in the points of one unknown of a general orbit
 MISS_TEMPERATURE = 0.42  # in the logarithm of the residual
 FRESH_TRIES = 16  # a parent's odds fall with the square of its mutants beyond about this many
