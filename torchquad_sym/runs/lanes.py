@@ -15,7 +15,6 @@ from torchquad_sym.runs.scheduler import Scheduler
 from torchquad_sym.search import tuning
 from torchquad_sym.search.problem import Problem
 from torchquad_sym.search.tally import Tallies
-from torchquad_sym.search.workload import workload
 
 
 class Lane:
@@ -23,8 +22,8 @@ class Lane:
 
     def __init__(self, problem: Problem, seed: int, seeds: Sequence[Rule]) -> None:
         self.problem, self.symmetry = problem, problem.cell.symmetry
-        self.load, self.lower_estimate = workload(problem), problem.conditions.lower_estimate
         self.scheduler = Scheduler(problem, seed, seeds)
+        self.load, self.lower_estimate = self.scheduler.load, problem.conditions.lower_estimate
         self.tallies = Tallies()
         self.best: Rule | None = None  # the smallest rule so far that has at least this group
         self.batches = 0

@@ -39,7 +39,7 @@ class Portfolio:
                 for npts in state[name][1]:
                     self.record(name, float(npts))
 
-    def choose(self, rng: np.random.Generator) -> str:
+    def choose(self, rng: np.random.Generator, name: str | None = None) -> str:
         fewest = min(self._scores.values(), default=np.inf)
         coarseness = max(1, self._unit / fewest / tuning.START_GRAIN)
         handicaps = [
@@ -48,6 +48,6 @@ class Portfolio:
         ]
         wear = tuning.START_WEAR * np.log2([1 + self.tries[name] for name in self._starts])
         luck = tuning.START_NOISE * rng.gumbel(size=len(wear)) if self._scores else 0
-        name = self._starts[int((handicaps + coarseness * (wear - luck)).argmin())]
+        name = name or self._starts[int((handicaps + coarseness * (wear - luck)).argmin())]
         self.tries[name] += 1
         return name

@@ -58,7 +58,7 @@ class Scheduler:
         self.credit = 0  # effort that the archive is owed, in candidates solved
         self.reached = inf  # the fewest points of its own descents
         self._widest = 1  # the most islands that any worker has run at once
-        load = workload(problem)
+        self.load = load = workload(problem)
         self._patience = tuning.patience(load.cpu_width // load.capacity(None))
         self._adopted = inf
         self._chart = get_chart(problem.cell, CPU, problem.allow_boundary, types=problem.types)
@@ -154,7 +154,10 @@ class Scheduler:
 
     def _new(self, rng: np.random.Generator) -> Island:
         self.opened += 1
-        name, thrift = self.portfolio.choose(rng), rng.uniform(*tuning.THRIFT_RANGE)
+        share = 1 / (1 + (self.problem.conditions.equations / tuning.RANDOM_FADE) ** 2)
+        by_chance = self.opened > 1 + len(self._seeds) and rng.random() < share
+        name = self.portfolio.choose(rng, "random" if by_chance else None)
+        thrift = rng.uniform(*tuning.THRIFT_RANGE)
         first = self.portfolio.tries[name] == 1
         if rule := self._seeds.get(name):
             origin = "given" if rule.provenance.get("start", "given") == "given" else "neighbour"

@@ -40,7 +40,7 @@ MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of wha
 # Starts
 EXCESS_RANGE, EXCESS_RAMP = (1.45, 1.7), 400  # unknowns an equation; one more every RAMP equations
 START_FAILURES = 8  # for each place of an island, double the unknowns of its starts
-START_PATIENCE = 3  # a start may be this much slower than a mutant
+START_PATIENCE = 4.5  # a start may be this much slower than a mutant
 GROWN_EXCESS = 0.2  # of the spare unknowns of a random start, for a rule that is grown
 THRIFT_RANGE = (1.5, 4.5)  # a type is favoured by its unknowns a point, to a power drawn from this
 GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one has about 3
@@ -49,6 +49,7 @@ GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one
 # reached, and START_WEAR more each time that its tries double.
 START_NOISE, START_STEP, START_WEAR = 0.006, 0.005, 0.004
 START_GRAIN = 0.01  # noise and wear grow once one unknown is worth more of the points than this
+RANDOM_FADE = 80
 RANDOM_PLACE = 2  # of random starts among the lattices; without mirrors they come first
 # Patterns, and how many more points the last axis has than the others.
 LATTICES = {
