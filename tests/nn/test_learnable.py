@@ -152,7 +152,7 @@ def test_negative_weights_need_permission():
 @pytest.mark.parametrize(
     ("misuse", "message"),
     [
-        (lambda: LearnableRule(tqs.Rule("quad", [[0.1, 0.3]], [4])), "not fully symmetric"),
+        (lambda: LearnableRule(tqs.Rule("quad", [[0.1, 0.3]], [4])), "lacks the symmetry full"),
         (lambda: LearnableRule(tqs.Rule("quad", CELLS["quad"].vertices, [1] * 4)), "margin of 0"),
         (lambda: LearnableRule(tqs.get("tri", 2), -1), "at least 0"),
         (lambda: LearnableRule("tri", 2).add_orbits((1, 1)), r"\(1, 3, 6\), not \(1, 1\)"),

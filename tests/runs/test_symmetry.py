@@ -101,7 +101,7 @@ def test_a_start_may_be_turned_but_must_have_the_group(rule_with):
     rule = tqs.minimize("tri", 3, symmetry="D1", start=start, target=5, walltime=60, seed=1)
     assert rule.npts <= 5 and tqs.verify(rule, symmetry="D1")
     for symmetry in ("full", "rotations"):
-        with pytest.raises(tqs.InputError, match="Its symmetry is D1"):
+        with pytest.raises(tqs.InputError, match="The group that it has is D1"):
             tqs.minimize("tri", 3, symmetry=symmetry, start=start)
 
 

@@ -63,7 +63,7 @@ def test_an_isolated_rule_keeps_its_digits():
 
 def test_polishing_needs_symmetry():
     points, shares = product_rule(get_cell("tri"), 3)
-    with pytest.raises(tqs.InputError, match="not fully symmetric"):
+    with pytest.raises(tqs.InputError, match="lacks the symmetry full"):
         tqs.polish(tqs.Rule("tri", points, 2 * shares))
 
 

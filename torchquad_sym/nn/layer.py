@@ -19,7 +19,7 @@ from torchquad_sym.errors import InputError
 from torchquad_sym.rules.cells import ALL_CELLS, FULL
 from torchquad_sym.rules.groups import get_group, groups_of, includes
 from torchquad_sym.rules.limits import whole
-from torchquad_sym.rules.rule import Rule, group_of
+from torchquad_sym.rules.rule import Rule, group_of, lacking
 from torchquad_sym.rules.spec import Claimant, Spec, specify
 from torchquad_sym.rules.verification import check_rule
 
@@ -41,8 +41,8 @@ def resolve(rule: Rule | str, degree: int | None, **asked: Any) -> Rule:
         return build(Offer(spec).choose(degree))
     claims = check_rule(rule).spec.keywords
     spec = rule.spec.asking(**asked)
-    if asked.get("symmetry") and not includes(rule.shape, group := group_of(rule), spec.symmetry):
-        raise InputError(f"This rule lacks the symmetry {spec.symmetry}. Its own is {group}.")
+    if asked.get("symmetry") and not includes(rule.shape, group_of(rule), spec.symmetry):
+        raise lacking(rule, spec.symmetry)
     for name, value in spec.keywords.items():
         if value != claims[name] and name != "symmetry":
             raise InputError(

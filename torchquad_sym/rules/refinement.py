@@ -18,7 +18,7 @@ from torchquad_sym.rules.fitting import Fit
 from torchquad_sym.rules.groups import ANY, includes
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE, check_digits
 from torchquad_sym.rules.pins import check_pins, match_pins, meant, rounding
-from torchquad_sym.rules.rule import Rule, facet_nodes, from_rows, group_of, nearest_orbits
+from torchquad_sym.rules.rule import Rule, facet_nodes, from_rows, group_of, lacking, nearest_orbits
 from torchquad_sym.rules.spaces import facet_degree
 from torchquad_sym.rules.spec import Spec
 from torchquad_sym.rules.structure import refine_product
@@ -67,13 +67,9 @@ def refine(
         degree=degree, space=space, facets=facets, pin=pin, symmetry=symmetry
     )
     refined = refine_to(rule, spec, check_digits(digits))
-    if symmetry and spec.symmetry == FULL and (group := group_of(refined)) != FULL:
-        raise _lack(FULL, group)
+    if symmetry and spec.symmetry == FULL and group_of(refined) != FULL:
+        raise lacking(refined, FULL)
     return refined
-
-
-def _lack(claimed: str, group: str) -> InputError:
-    return InputError(f"The rule lacks the symmetry {claimed}. The group that it has is {group}.")
 
 
 def refine_to(rule: Rule, spec: Spec, digits: int) -> Rule:
@@ -162,7 +158,7 @@ def _symmetry(rule: Rule, task: _Demand) -> Fit | None:
         group = group_of(rule)
         if fit := nearest_orbits(rule, group if includes(rule.shape, group, claimed) else claimed):
             return fit
-        raise _lack(claimed, group)
+        raise lacking(rule, claimed)
     fit = nearest_orbits(rule, FULL)
     if fit is None:
         return None

@@ -366,3 +366,11 @@ def group_of(rule: Rule) -> str:
         return FULL
     possible = possible_groups(rule.shape, rule._floats, float(noise(rule, rule.npts / 10)))
     return next((name for name in possible if name == NONE or exact_orbits(rule, name)), NONE)
+
+
+def lacking(rule: Rule, symmetry: str) -> InputError:
+    """The error for a rule that needs this symmetry and does not have it."""
+    return InputError(
+        f"The rule lacks the symmetry {symmetry}. The group that it has is {group_of(rule)}; if "
+        "that is meant, ask for it."
+    )

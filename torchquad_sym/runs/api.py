@@ -16,7 +16,7 @@ from torchquad_sym.rules.cells import FULL, Cell, searchable_cell
 from torchquad_sym.rules.groups import ANY, includes
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_NPTS, check_choice, check_degree, whole
 from torchquad_sym.rules.polynomials import nodal_degree, nodal_npts
-from torchquad_sym.rules.rule import Rule, group_of, nearest_orbits, relabel, without_pair
+from torchquad_sym.rules.rule import Rule, group_of, lacking, nearest_orbits, relabel, without_pair
 from torchquad_sym.rules.spec import Spec, specify
 from torchquad_sym.rules.verification import check_rule
 from torchquad_sym.runs.executors import LocalWorkers
@@ -204,10 +204,7 @@ def _check_start(spec: Spec, start: Rule) -> Rule:
     whole("number of points in a start", start.npts, 1, MAX_NPTS)
     if not includes(spec.shape, group := group_of(start), spec.symmetry):
         if nearest_orbits(start, spec.symmetry) is None:
-            lack = "is not fully symmetric" if spec.symmetry == FULL else f"lacks {spec.symmetry}"
-            raise InputError(
-                f"The start {lack}, so it has no orbits to move. Its symmetry is {group}."
-            )
+            raise lacking(start, spec.symmetry)
         group = spec.symmetry  # but for some digits
     provenance = {"method": "minimize", "start": "given"}
     return relabel(without_pair(start), symmetry=group, provenance=provenance)

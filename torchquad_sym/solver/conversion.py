@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch
 
-from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import FULL, get_cell
+from torchquad_sym.rules.cells import get_cell
 from torchquad_sym.rules.digits import precision, round_row
 from torchquad_sym.rules.groups import turns
 from torchquad_sym.rules.orbits import classify
@@ -18,7 +17,7 @@ from torchquad_sym.rules.rule import (
     facet_nodes,
     from_doubles,
     from_rows,
-    group_of,
+    lacking,
     nearest_orbits,
 )
 from torchquad_sym.rules.spec import Spec
@@ -103,12 +102,7 @@ def from_rule(chart: Chart, rule: Rule) -> Solution:
     """
     cell = chart.cell
     if (fit := nearest_orbits(rule, cell.symmetry)) is None or fit.misses.max() > 1e-4:
-        name = cell.symmetry
-        lack = "are not fully symmetric" if name == FULL else f"lack the symmetry {name}"
-        raise InputError(
-            f"The {rule.npts} points of this rule {lack}, so it has no orbits. "
-            f"If that is meant, ask for the symmetry {group_of(rule)}."
-        )
+        raise lacking(rule, cell.symmetry)
     if fit.cell is not cell or not chart.types.free.all() or len(chart.types) > len(cell.sizes):
         shares, facet_shares = rule.weights / float(cell.volume), rule.facet_weights
         if facet_shares is not None:  # a node on several facets has its weight on each
