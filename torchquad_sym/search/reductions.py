@@ -57,13 +57,13 @@ class Reductions:
         cost = unlikeness(nearest / survey.lengths[..., None]).mul_(survey.heft[..., None])
         thrift = tuning.THINNING_THRIFT[self._dim] / (1 + tries / tuning.THRIFT_TRIES)
         dropping = survey.removal_odds * self._dearness[kinds] ** thrift[:, None]
-        odds = [
+        by_fate = [
             lightness(cost, tuning.COLLAPSE_LIGHTNESS).mul_(~thinning[:, None, None]),
             (dropping * thinning[:, None])[..., None],
         ]
         allowed = (self._losses[:, :, 2:] <= survey.slack[:, None, None]).all(3) & self._possible
         rows = torch.arange(len(tries), device=tries.device)[:, None]
-        odds = torch.cat(odds, 2).mul_(allowed[rows, kinds]).nan_to_num_(0)
+        odds = torch.cat(by_fate, 2).mul_(allowed[rows, kinds]).nan_to_num_(0)
         wear = 1 + tries / tuning.COLLAPSE_TRIES
         chance = 1 + tuning.COLLAPSE_RIVALRY * survey.removal_odds.sum(1) / odds.sum((1, 2))
         collapsing = collapsing_coin * wear * chance < tuning.COLLAPSE_SHARE
