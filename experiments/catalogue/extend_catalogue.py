@@ -144,6 +144,8 @@ def gaps(jobs: list[Job]) -> dict[Job, float]:
         trend = ratios[job] / np.mean([r for r in beside if r] or ratios[job]) - 1
         published = published_counts(job.facets, job.symmetry).get(job[:2])
         above = counts[job] / published.best - 1 + AIM if published else 0
+        if published and published.unreviewed:
+            above = max(above, counts[job] / published.unreviewed - 1)
         found[job] = max(LEAST_GAP, min(np.nan_to_num(trend) / 2, 0.02), min(3 * above, 0.3))
     return found
 
@@ -206,7 +208,8 @@ def main() -> None:
     end = time.monotonic() + args.walltime
     while (began := time.monotonic()) < end:
         spent, gap = read_ledger(), gaps(jobs)
-        job = max(jobs, key=lambda job: gap[job] / (_turn(job) + 3 * spent[job]))
+        # A second is likelier to gain on a large entry, where few descents have been made.
+        job = max(jobs, key=lambda j: gap[j] * _turn(j) ** 0.7 / (_turn(j) + 3 * spent[j]))
         turn = min(max(_turn(job), spent[job] / 2), TURN_RANGE[1], end - began)
         # Where a descent ends is decided early, so every other search begins from nothing.
         afresh = job.symmetry == "full" and (
