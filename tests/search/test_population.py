@@ -10,15 +10,18 @@ import torch
 
 import torchquad_sym as tqs
 from torchquad_sym.rules.spec import specify
-from torchquad_sym.search.candidates import Candidates, count_types
+from torchquad_sym.search import tuning
+from torchquad_sym.search.candidates import Candidates, count_types, take
 from torchquad_sym.search.draws import Draws
 from torchquad_sym.search.finishing import CPU, solution_of
 from torchquad_sym.search.island import Island
 from torchquad_sym.search.moves import Moves
 from torchquad_sym.search.pools import Pools, Solved
 from torchquad_sym.search.problem import Problem
+from torchquad_sym.search.reductions import Reductions
 from torchquad_sym.search.starts import Starts
-from torchquad_sym.search.survey import Parents
+from torchquad_sym.search.survey import Atoms, Parents, Surveyor
+from torchquad_sym.solver.conversion import from_points
 from torchquad_sym.solver.residuals import LogWeights
 
 
@@ -78,6 +81,25 @@ def test_mutants_pass_the_filter_and_keep_to_their_window(shape, degree):
     assert mutants.state.isfinite().all() and len(np.unique(counts, axis=0)) > 1
     conditions = problem.conditions
     assert (counts @ conditions.supply.T >= conditions.demand).all()
+
+
+def test_the_orbit_that_is_nearest_a_mirror_collapses_onto_it(monkeypatch):
+    monkeypatch.setattr(tuning, "ATOMS_RANGE", (1024, 1024))  # few would blur what is near
+    problem, moments, draws = setting("tri", 7)
+    points = np.array([[-0.92, 0.5], [-0.75, 0.25], [-0.97, 0.3], [-0.701, -0.699], [-0.85, -0.35]])
+    shares = np.array([0.19, 0.19, 0.19, 0.24, 0.19])  # and not for being light
+    kinds, state = map(torch.from_numpy, from_points(moments.chart, points, shares, 1e-6))
+    near, state[0] = int(state[0].argmax()), state[0].log()
+    rules, ones = Candidates(kinds.repeat(200, 1), state.float().repeat(200, 1, 1)), torch.ones(200)
+    surveyor = Surveyor(moments, problem.conditions)
+    reductions = Reductions(surveyor, Atoms(moments, 3))
+    parents = Parents(rules, ones > 0, 0 * ones, 29 * ones, 30 * ones)
+    mutants, changed = reductions.reduce(parents, surveyor.survey(rules), 1, draws)
+    collapsed = take(mutants, (changed & (mutants.kinds >= 0).all(1)).nonzero()[:, 0])
+    assert len(collapsed.kinds) > 50 and (collapsed.kinds[:, near] == 1).float().mean() > 0.9
+    after = surveyor.survey(collapsed).parts[collapsed.kinds[:, near] == 1, near]
+    before = surveyor.survey(rules).parts[0, near]
+    assert (after - before).norm(dim=1).max() < 0.2 * before.norm()
 
 
 def test_each_island_admits_its_own_rules_and_misses_once():
