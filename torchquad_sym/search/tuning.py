@@ -49,7 +49,7 @@ GROWN_WEIGHT = 0.7  # w·Σψ² of an orbit added to a rule, where a settled one
 # reached, and START_WEAR more each time that its tries double.
 START_NOISE, START_STEP, START_WEAR = 0.006, 0.005, 0.004
 START_GRAIN = 0.01  # noise and wear grow once one unknown is worth more of the points than this
-RANDOM_FADE = 80
+RANDOM_FADE = 80  # equations at which half of the starts are random, whatever the others promise
 RANDOM_PLACE = 2  # of random starts among the lattices; without mirrors they come first
 # Patterns, and how many more points the last axis has than the others.
 LATTICES = {
