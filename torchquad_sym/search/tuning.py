@@ -32,7 +32,7 @@ GPU_WIDTH = 4096  # a guess, never timed; `bench` finds a better one
 # A GPU's batch lasts at least this long, and this many times as long as it took to set up.
 GPU_BATCH_SECONDS, GPU_BATCH_UPLOADS = 5.0, 30
 ISLAND_PLACES = 28  # a batch holds as many islands as it can give this many members
-FEW_ISLANDS, FEWEST_PLACES = 6, 2  # or up to so many islands, if each gets so many members
+FEW_ISLANDS, FEWEST_PLACES = 4, 2  # or up to so many islands, if each gets so many members
 NARROWEST = 0.4  # of an island's places, which it fills just after a gain
 WIDENING = 0.5  # places more for each candidate solved without a gain
 MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of what is free
@@ -83,7 +83,7 @@ THINNING_TRIES = 10  # mutants of a parent after which half as much is dropped
 THINNING_THRIFT = {2: 12, 3: 5}  # by dimension: the power of points an unknown in the odds
 THRIFT_TRIES = 5  # mutants of a parent after which that power is halved
 
-COLLAPSE_SHARE, COLLAPSE_TRIES = 0.6, 5  # of the mutants, and those after which that is halved
+COLLAPSE_SHARE, COLLAPSE_TRIES = 0.4, 5  # of the mutants, and those after which that is halved
 COLLAPSE_RIVALRY = 0.1  # it is also halved where collapses have this part of the removals' odds
 COLLAPSE_PART = 0.1  # mean part of the spare unknowns that collapses use at once
 COLLAPSE_LIGHTNESS = 4  # as LIGHTNESS
