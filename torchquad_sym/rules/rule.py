@@ -370,7 +370,8 @@ def group_of(rule: Rule) -> str:
 
 def lacking(rule: Rule, symmetry: str) -> InputError:
     """The error for a rule that needs this symmetry and does not have it."""
+    group = group_of(rule)
     return InputError(
-        f"The rule lacks the symmetry {symmetry}. The group that it has is {group_of(rule)}; if "
-        "that is meant, ask for it."
+        f"The rule lacks the symmetry {symmetry}. The group that it has is {group}; if that is "
+        f"meant, ask for the symmetry {group}."
     )
