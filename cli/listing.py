@@ -12,6 +12,7 @@ import torchquad_sym as tqs
 
 from . import options as opt
 from .getting import offers
+from .streams import note
 
 if TYPE_CHECKING:
     from torchquad_sym.catalogue.lookup import Offer
@@ -59,6 +60,8 @@ def catalogue(
         shown = range(1, (min(last, PRODUCTS_SHOWN) if offer.is_product else last) + 1)
         rows += [_catalogue_row(offer, degree) for degree in wanted or shown if degree <= last]
     print_table(("shape", "degree", "points", "published", "source", "difference", ""), rows)
+    if any(offer.spec.symmetry not in ("full", "any") for offer in offered):
+        note("The published counts are of any symmetry, so their rules may lack this group.")
 
 
 def _catalogue_row(offer: "Offer", degree: int) -> tuple[object, ...]:

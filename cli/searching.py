@@ -124,6 +124,8 @@ def _read_start(file: str, shape: str, degree: int | None, design: Design) -> "R
     from torchquad_sym.rules.spec import specify
     from torchquad_sym.rules.verification import apparent_degree
 
+    if file == "catalog" and not Path(file).exists():
+        raise tqs.InputError("There is no file catalog. For our own rules, pass --start catalogue.")
     convention, symmetry = design.from_convention, specify(shape, symmetry=design.symmetry).symmetry
     try:
         rules = Input(file, shape, None, convention, best=True).read()

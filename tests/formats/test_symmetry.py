@@ -156,6 +156,7 @@ def test_a_bare_table_is_told_its_group(tmp_path):
 def test_list_names_each_rules_group(catalogue):
     assert "symmetry D1" in call("list -s tri --symmetry any").stdout
     assert "symmetry" not in call("list -s tri").stdout
+    assert "may lack this group" in call("list -s tri --symmetry rotations").stderr
 
 
 def test_all_is_the_cells_that_have_the_group():
@@ -164,3 +165,13 @@ def test_all_is_the_cells_that_have_the_group():
     assert call("list -q 1 --symmetry central").exit_code == 0
     with pytest.raises(tqs.InputError, match="No cell has the symmetry 'D9'"):
         call("list --symmetry D9")
+
+
+def test_refining_a_bare_table_keeps_the_group_that_it_has():
+    rule = tqs.get("tri", 10, symmetry="rotations")
+    bare = tqs.Rule("tri", rule.points.round(10), rule.weights.round(10), digits=10)
+    report = tqs.verify(tqs.refine(bare, 30, degree=10), symmetry="rotations")
+    assert report and report.symmetry == "rotations"
+    rule = tqs.get("tet", 8, symmetry="C3")
+    with pytest.raises(tqs.InputError, match=f"it has is {rule.symmetry};"):
+        tqs.refine(rule, symmetry="full")

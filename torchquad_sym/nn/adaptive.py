@@ -24,8 +24,8 @@ SPARE_EVALUATIONS = 10**7  # the default budget is this, and ten times the first
 ADVICE = {
     "budget": "Raise max_evaluations, loosen the tolerance, give an atol if the integral may be "
     "zero, or let the mesh follow any jump or kink.",
-    "precision": "The tolerance is below the rounding error. An integral that is zero, or nearly, "
-    "needs an atol. Otherwise loosen rtol, or work in float64.",
+    "precision": "The tolerance is below the rounding error. In float32, give an rtol of 1e-5 or "
+    "more, or work in float64. An integral that is zero, or nearly, needs an atol.",
     "zero": "The integrand is zero at every sample. If it is so everywhere, give an atol. If it "
     "has a narrow peak, give a finer mesh there.",
     "resolution": "The pieces there are as small as their coordinates can resolve. If the integral "
@@ -153,7 +153,8 @@ class AdaptiveQuadrature(MeshLayer):
     cells. The estimated errors of all cells add up to less than max(atol, rtol |total|) in each
     component. `degree` is that of the rule on cells that are not cut; 11 suits a fine mesh.
 
-    Gradients are those of the final rule, whose cuts they treat as fixed.
+    Gradients are those of the final rule, whose cuts they treat as fixed. They are right only if
+    every jump and singularity of `f` moves with the mesh.
 
     >>> layer = AdaptiveQuadrature("tri", rtol=1e-10)
     >>> vertices = torch.tensor([[[0.0, 0.0], [1.0, 0.0], [1.0, 1.0]]], dtype=torch.float64)
@@ -185,9 +186,10 @@ class AdaptiveQuadrature(MeshLayer):
         self.shape, self.signed = cell.shape, signed
         self.ordering = check_ordering(cell.shape, ordering)
         if not (isinstance(rtol, Real) and 0 <= rtol < 1):
-            raise InputError(f"rtol must be at least 0 and below 1, not {rtol!r}.")
+            hint = " A degree is given as degree=." * isinstance(rtol, int)
+            raise InputError(f"rtol must be at least 0 and below 1, not {rtol!r}.{hint}")
         if not (isinstance(atol, Real) and 0 <= atol < torch.inf and (atol or rtol)):
-            raise InputError(f"atol must be a positive number, or 0 beside an rtol, not {atol!r}.")
+            raise InputError(f"atol must be positive, or 0 if rtol is positive, not {atol!r}.")
         self.rtol, self.atol = float(rtol), float(atol)
         self.degree = BOX_DEGREES[cell.dim] if degree is None else whole("degree", degree, 0)
         if self.degree not in PINNED[cell.shape]:

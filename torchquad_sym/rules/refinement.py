@@ -15,7 +15,7 @@ from torchquad_sym.rules.digits import noise, precision, round_row
 from torchquad_sym.rules.exactness import apparent_degree, float_errors, measure
 from torchquad_sym.rules.facets import facet_coordinates, facet_rules, family_nodes
 from torchquad_sym.rules.fitting import Fit
-from torchquad_sym.rules.groups import ANY, includes
+from torchquad_sym.rules.groups import ANY, NONE, includes
 from torchquad_sym.rules.limits import DOUBLE_DIGITS, MAX_DEGREE, check_digits
 from torchquad_sym.rules.pins import check_pins, match_pins, meant, rounding
 from torchquad_sym.rules.rule import Rule, facet_nodes, from_rows, group_of, lacking, nearest_orbits
@@ -151,7 +151,8 @@ def _check_result(rule: Rule, refined: Rule, symmetric: bool) -> None:
 def _symmetry(rule: Rule, task: _Demand) -> Fit | None:
     """The orbits to keep: those of the claimed group, or of a larger one that the rule has.
 
-    A bare table claims full symmetry, but it may have no orbits, or be exact without them.
+    A bare table claims full symmetry, but it may have no such orbits, or be exact without them. It
+    then keeps the group that it has.
     """
     claimed = task.spec.symmetry
     if claimed != FULL:
@@ -159,17 +160,16 @@ def _symmetry(rule: Rule, task: _Demand) -> Fit | None:
         if fit := nearest_orbits(rule, group if includes(rule.shape, group, claimed) else claimed):
             return fit
         raise lacking(rule, claimed)
-    fit = nearest_orbits(rule, FULL)
-    if fit is None:
-        return None
-    apart = fit.misses.max() > max(1000 * float(noise(rule)), 1e-9)
-    if apart and measure(rule, 0, task.spec.space).reached >= max(task.degree, 2):
-        return None
-    return fit
+    if fit := nearest_orbits(rule, FULL):
+        apart = fit.misses.max() > max(1000 * float(noise(rule)), 1e-9)
+        if not apart or measure(rule, 0, task.spec.space).reached < max(task.degree, 2):
+            return fit
+    group = NONE if task.spec.facets or task.pins else group_of(rule)
+    return None if group in (NONE, FULL) else nearest_orbits(rule, group)
 
 
 def _solve(rule: Rule, task: _Demand) -> tuple[np.ndarray, bool]:
-    """Exact rows of `x y [z] weight second_weight`, and whether they are symmetric."""
+    """Exact rows of `x y [z] weight second_weight`, and whether they are fully symmetric."""
     cell, fit = get_cell(rule.shape), _symmetry(rule, task)
     # The rest of its orbit outvotes a mistyped number.
     table = fit.table() if fit else np.array(rule.rows, dtype=object)
@@ -184,7 +184,7 @@ def _solve(rule: Rule, task: _Demand) -> tuple[np.ndarray, bool]:
     )
     if rule.exact_embedded_weights or (exact := _as_product(mended, task)) is None:
         exact = _by_newton(mended, fit, task)
-    return exact, fit is not None
+    return exact, fit is not None and fit.cell.symmetry == FULL
 
 
 def _as_product(rule: Rule, task: _Demand) -> np.ndarray | None:
