@@ -139,22 +139,26 @@ def assert_gone(children):
 
 def test_a_killed_coordinator_loses_no_rule_and_resumes(program, run, tmp_path):
     path = tmp_path / "run.sqlite"
-    command = f"minimize -s pyr -q 24 -w 100 --store {path} --workers "
-    counts = []
-    for workers, delay in ((1, 0), (1, 0.07), (2, 0.3)):
-        with started(program, command + str(workers)) as process:
-            counts.append(next(reported(process.stderr)))
+    command = f"minimize -s pyr --store {path} --workers "
+    # Each degree is new to the store, so its first rule comes at once. A later gain may take long.
+    for degree, workers, delay in ((11, 1, 0), (12, 1, 0.07), (13, 2, 0.3)):
+        with started(program, f"{command}{workers} -q {degree} -w 100") as process:
+            counts = [next(reported(process.stderr))]
             children = children_of(process) if workers > 1 else []
             assert run(["status", path]).returncode == 0 if children else True
             time.sleep(delay)
             process.kill()
             assert_gone(children)
             counts += reported(process.stderr)
-        stored = tqs.load(path)
-        assert set(counts) <= {rule.npts for rule in stored} and tqs.verify(stored[0], 24)
+        stored = [rule for rule in tqs.load(path) if rule.degree == degree]
+        assert set(counts) <= {rule.npts for rule in stored} and tqs.verify(stored[0], degree)
         assert counts == sorted(counts, reverse=True)
     with contextlib.closing(Store(path)) as store:
-        assert store.searches()[0].starts > 0
+        assert store.searches()[-1].starts > 0
+    seen = []
+    resumed = tqs.minimize("pyr", 13, walltime=0.5, store=path, progress=seen.append)
+    assert max(progress.best.npts for progress in seen) <= counts[-1]
+    assert resumed.npts <= counts[-1] and tqs.verify(resumed, 13)
 
 
 def test_too_few_open_files_cost_workers_and_no_rule(program, tmp_path):
