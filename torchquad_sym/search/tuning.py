@@ -17,7 +17,7 @@ SOLVED = {torch.float32: 1e-4, torch.float64: 1e-9}  # finishing has the last wo
 # this degree, the residual of a rule must be smaller in proportion, down to an eighth.
 FULL_TOLERANCE_DEGREE = 64
 # In float64 a scouted rule starts close, and may be nearly singular: little damping, much patience.
-CONFIRMING_DAMPING, CONFIRMING_STEPS, CONFIRMING_PATIENCE = 3e-5, 30, 8
+CONFIRMING_DAMPING, CONFIRMING_STEPS, CONFIRMING_PATIENCE = 3e-5, 30, 20
 MOST_STEPS = 120
 # A member's pace is the fall of its log residual in a step, averaged with this memory. It is given
 # up below LEAST_PACE, which is scaled by its residual over USUAL_RESIDUAL to the power PACE_SLOPE.
@@ -32,7 +32,7 @@ GPU_WIDTH = 4096  # a guess, never timed; `bench` finds a better one
 # A GPU's batch lasts at least this long, and this many times as long as it took to set up.
 GPU_BATCH_SECONDS, GPU_BATCH_UPLOADS = 5.0, 30
 ISLAND_PLACES = 28  # a batch holds as many islands as it can give this many members
-FEW_ISLANDS, FEWEST_PLACES = 4, 2  # or up to so many islands, if each gets so many members
+FEW_ISLANDS, FEWEST_PLACES = 4, 12  # or up to so many islands, if each gets so many members
 NARROWEST = 0.4  # of an island's places, which it fills just after a gain
 WIDENING = 0.5  # places more for each candidate solved without a gain
 MEMORY_BUDGET = 2**31  # bytes of a batch on a CPU; a GPU gives a quarter of what is free
