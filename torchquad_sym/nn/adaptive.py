@@ -24,8 +24,8 @@ SPARE_EVALUATIONS = 10**7  # the default budget is this, and ten times the first
 ADVICE = {
     "budget": "Raise max_evaluations, loosen the tolerance, give an atol if the integral may be "
     "zero, or let the mesh follow any jump or kink.",
-    "precision": "The tolerance is below the rounding error. In float32, give an rtol of 1e-5 or "
-    "more, or work in float64. An integral that is zero, or nearly, needs an atol.",
+    "precision": "The tolerance is below the rounding error. Loosen rtol, to 1e-5 or more in "
+    "float32, or work in float64. An integral that is zero, or nearly, needs an atol.",
     "zero": "The integrand is zero at every sample. If it is so everywhere, give an atol. If it "
     "has a narrow peak, give a finer mesh there.",
     "resolution": "The pieces there are as small as their coordinates can resolve. If the integral "
