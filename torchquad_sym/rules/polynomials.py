@@ -85,8 +85,9 @@ def _descend(
     ) -> Iterator[Strand]:
         axis = len(chosen)
         t, s, runs = axes[axis]
-        below = [n for k, n in enumerate(chosen) if axis in cell.collapsed_by[k] and not rational]
-        used = sum(below if space.is_element else chosen)
+        used = 0 if rational else sum(chosen)
+        if space.is_element and used:  # only the axes that this one collapses share its degree
+            used = sum(n for k, n in enumerate(chosen) if axis in cell.collapsed_by[k])
         alpha = cell.exponent(axis, (0, 0) if rational else chosen)
         table = tables.get((axis, alpha))
         if table is None:  # the first visit has the most degrees left

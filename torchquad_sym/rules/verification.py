@@ -3,12 +3,13 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from torchquad_sym.errors import InputError
-from torchquad_sym.rules.cells import FULL, get_cell
+from torchquad_sym.rules.cells import FULL, Cell, get_cell
 from torchquad_sym.rules.conventions import UNIT_AXES
 from torchquad_sym.rules.digits import boundary_width, precision, slack
 from torchquad_sym.rules.embedded import check_embedded
@@ -310,27 +311,34 @@ def _asymmetry(rule: Rule, claimed: str, group: str) -> str:
     return f"{fault}: the points do not fall into orbits; if that is meant, pass --symmetry {group}"
 
 
-def _uneven_digits(rule: Rule, fit: Fit) -> list[str]:
-    """The warning for a symmetric rule that is further from symmetry than rounding would leave it.
+@cache
+def _first_equals(cell: Cell, kind: int, upright: bool) -> np.ndarray:
+    """For each number in an orbit's rows, the place of the first that rounding keeps equal to it.
 
-    Rounding keeps equal numbers equal: the weights of an orbit, and its coordinates that have the
-    same formula. A slanted map from the file's cell does not, so there only weights are compared.
+    Those are the weights, and coordinates that have the same formula. A slanted map from the
+    file's cell keeps only the weights equal.
     """
-    cell, table, uneven = fit.cell, np.array(rule.rows, dtype=object), fit.misses > slack(rule)
+    keys: list[object] = []
+    for row, formulas in enumerate(expansion(cell, kind)):
+        for axis, formula in enumerate(formulas):
+            # Only on a simplex does every convention treat all of the axes alike.
+            alike = formula.tobytes(), 0 if cell.is_simplex else axis
+            keys.append(alike if upright else (row, axis))
+        keys.append("weight")
+    return np.array([keys.index(key) for key in keys])
+
+
+def _uneven_digits(rule: Rule, fit: Fit) -> list[str]:
+    """The warning for a symmetric rule that is further from symmetry than rounding leaves it."""
+    table, uneven = np.array(rule.rows, dtype=object), fit.misses > slack(rule)
     upright = rule.source is None or rule.source.convention in UNIT_AXES
-    rows = iter(np.argsort(fit.places).tolist())
-    for orbit in fit.orbits:
-        groups: dict[bytes, list[tuple[int, Decimal]]] = {}
-        for formulas in expansion(cell, orbit.kind):
-            row = next(rows)
-            groups.setdefault(b"", []).append((row, table[row, -1]))
-            for axis, formula in enumerate(formulas if upright else ()):
-                # Only on a simplex does every convention treat all of the axes alike.
-                key = formula.tobytes() + bytes([0 if cell.is_simplex else axis])
-                groups.setdefault(key, []).append((row, table[row, axis]))
-        for group in groups.values():
-            usual = sorted(value for _, value in group)[len(group) // 2]
-            uneven[[row for row, value in group if value != usual]] = True
+    ends = np.cumsum(fit.cell.sizes[[orbit.kind for orbit in fit.orbits]])
+    for orbit, rows in zip(fit.orbits, np.split(np.argsort(fit.places), ends)):
+        numbers, firsts = table[rows].ravel(), _first_equals(fit.cell, orbit.kind, upright)
+        for first in set(firsts[numbers != numbers[firsts]]):
+            places = np.flatnonzero(firsts == first)
+            usual = sorted(numbers[places])[len(places) // 2]
+            uneven[rows[places[numbers[places] != usual] // table.shape[1]]] = True
     if not uneven.any():
         return []
     return [

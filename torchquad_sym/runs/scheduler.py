@@ -120,7 +120,7 @@ class Scheduler:
         del self.archive[ARCHIVE + self._widest :]
 
     def _size(self, solution: Solution | None) -> float:
-        return inf if solution is None else self.problem.types.sizes[solution.kinds].sum()
+        return inf if solution is None else self._chart.types.sizes[solution.kinds].sum()
 
     def recall(self, batch: int) -> None:
         """Have the islands of a batch that was lost wait again, as they were."""
@@ -136,7 +136,7 @@ class Scheduler:
 
     def _regrown(self, place: int, rng: np.random.Generator) -> Island:
         """An island that adds orbits to the best rule of an archived one, and descends again."""
-        parent, sizes = self.archive[place], self.problem.types.sizes
+        parent, sizes = self.archive[place], self._chart.types.sizes
         self.archive[place] = replace(parent, spent=parent.spent + self._patience)
         pool = parent.pool
         row = rng.choice(np.flatnonzero((pool.residual == 0) & (pool.npts(sizes) == parent.best)))
@@ -154,7 +154,7 @@ class Scheduler:
 
     def _new(self, rng: np.random.Generator) -> Island:
         self.opened += 1
-        share = 1 / (1 + (self.problem.conditions.equations / tuning.RANDOM_FADE) ** 2)
+        share = 1 / (1 + (self.load.equations / tuning.RANDOM_FADE) ** 2)
         by_chance = self.opened > 1 + len(self._seeds) and rng.random() < share
         name = self.portfolio.choose(rng, "random" if by_chance else None)
         thrift = rng.uniform(*tuning.THRIFT_RANGE)
@@ -167,12 +167,12 @@ class Scheduler:
                 self._bases[name] = self._lattices[name].solution(self._chart)
             return Island("lattice", self._bases[name], True, thrift, start=name)
         # The orbits that every rule must have may be a rule by themselves.
-        as_given = first and bool(self.problem.types.required.any())
+        as_given = first and bool(self._chart.types.required.any())
         return Island(as_given=as_given, thrift=thrift, start=name)
 
     def _from_rule(self, rule: Rule, origin: str, first: bool, rng: np.random.Generator) -> Island:
         """An island that tries the rule as it is, the `first` time and if that can succeed."""
-        types = self.problem.types
+        types = self._chart.types
         kinds, state = solution_of(self.problem, rule)
         if types.on_boundary.any():  # nodes of another degree's facets would stick to the boundary
             points = self._chart.cell.margins(representatives(self._chart, Solution(kinds, state)))

@@ -94,7 +94,7 @@ class Chart:
         An orbit depends on its own θ alone, and each coordinate gets a copy of it. So a single
         backward pass of autograd gives every derivative of every orbit in the batch.
         """
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False):  # which also turns gradients on
             copies = torch.stack([theta.detach()] * theta.shape[0], 1).requires_grad_()
             coordinates = self.coordinates(selected, copies)
             (derivatives,) = torch.autograd.grad(coordinates.sum(), copies)
