@@ -205,19 +205,21 @@ def main() -> None:
     ]
     if not jobs:
         parser.error("The catalogue has no such entries.")
-    end = time.monotonic() + args.walltime
-    while (began := time.monotonic()) < end:
+    end, left = time.monotonic() + args.walltime, list(jobs)
+    while left and (began := time.monotonic()) < end:
         spent, gap = read_ledger(), gaps(jobs)
         # A second is likelier to gain on a large entry, where few descents have been made.
-        job = max(jobs, key=lambda j: gap[j] * _turn(j) ** 0.7 / (_turn(j) + 3 * spent[j]))
+        job = max(left, key=lambda j: gap[j] * _turn(j) ** 0.7 / (_turn(j) + 3 * spent[j]))
         turn = min(max(_turn(job), spent[job] / 2), TURN_RANGE[1], end - began)
         # Where a descent ends is decided early, so every other search begins from nothing.
         afresh = job.symmetry == "full" and (
             not spent[job] or np.random.default_rng().random() < 0.5
         )
-        before = sum(os.times()[:4])
+        before = int(sum(os.times()[:4]))  # whole readings, so that rounding does not add up
         search(job, turn, afresh, args.workers)
-        write_ledger(read_ledger() + Counter({job: max(round(sum(os.times()[:4]) - before), 1)}))
+        write_ledger(read_ledger() + Counter({job: int(sum(os.times()[:4])) - before}))
+        if time.monotonic() - began < turn / 2:  # it is at its lower estimate
+            left.remove(job)
 
 
 if __name__ == "__main__":
