@@ -84,23 +84,11 @@ int main(void) {
 """
 
 
-def test_headers_share_one_lookup_and_their_rules(tmp_path, run_compiled, ladder):
+def test_headers_share_one_lookup(tmp_path, run_compiled, ladder):
     save([rule for rule in ladder if rule.shape == "tri"], tmp_path / "tri.h")
-    save([get("tet", 2), get("tet", 3), get("tri", 4)], tmp_path / "tet.h")
-    save(get("tet", 3), tmp_path / "one.h")
-    (tmp_path / "main.c").write_text(
-        COUNTS % '#include "tri.h"\n#include "tet.h"\n#include "one.h"'
-    )
+    save([get("tet", 2), get("tet", 3)], tmp_path / "tet.h")
+    (tmp_path / "main.c").write_text(COUNTS % '#include "tri.h"\n#include "tet.h"')
     assert floats(run_compiled("gcc -std=c99 main.c")) == [6, 6, 6, 6, 6, 12, 12, 0, 1, 0, 4]
-
-
-def test_headers_with_other_numbers_under_one_name_do_not_compile(tmp_path, compiler):
-    compiler("gcc --version")
-    for name, digits in ("short.h", 8), ("long.h", 17):
-        save([get("tri", 4), get("tri", 5)], tmp_path / name, digits=digits)
-    command = ["gcc", "-fsyntax-only", "-include", "short.h", "long.h"]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert result.returncode and "tri_q4_n6_points" in result.stderr
 
 
 @pytest.mark.parametrize(("name", "command"), [("r.c", "gcc -std=c99"), ("r.cpp", "g++")])

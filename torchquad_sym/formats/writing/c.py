@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 from torchquad_sym.formats.writing.code import (
@@ -136,27 +135,11 @@ def _lookup(lookup: Lookup, function: _Function, type: str, tag: str | None) -> 
     return [*lines, ""]
 
 
-def _checksum(lines: Sequence[str]) -> str:
-    return f"{zlib.crc32(as_text(lines).encode()):08X}"
-
-
-def _guarded(named: Named, tag: str, lines: Sequence[str]) -> list[str]:
-    """With a guard by name alone, other numbers of that name would be skipped without a word."""
-    guard = f"QUADRATURE_{named.name.upper()}_{tag}"
-    return [f"#ifndef {guard}", f"#define {guard}", "", *lines, "#endif"]
-
-
 def _file(program: Program, exported: bool) -> tuple[list[str], list[str], str]:
-    """The lines of the includes and of the definitions, and a checksum of the rules.
-
-    Headers may share a rule, so each has a guard, which is the header's if it holds nothing else.
-    """
-    blocks = [_definitions(named, program, exported) for named in program.rules]
-    tag = _checksum([*chain(*blocks), *(lookup.name for lookup in program.lookups)])
-    body = []
-    for named, block in zip(program.rules, blocks):
-        own = _checksum(block)
-        body += block if exported or own == tag else [*_guarded(named, own, block[:-1]), ""]
+    """The lines of the includes and of the definitions, and a checksum of the rules."""
+    body = [line for named in program.rules for line in _definitions(named, program, exported)]
+    jobs = [lookup.name for lookup in program.lookups]
+    tag = f"{zlib.crc32(as_text([*body, *jobs]).encode()):08X}"
     for lookup in program.lookups:
         for function in _functions(lookup, _REALS[program.type]):
             body += _lookup(lookup, function, program.type, None if exported else tag)
@@ -170,9 +153,12 @@ def _titled(program: Program, lines: Sequence[str]) -> str:
 def write_header(program: Program) -> str:
     """Everything is static, so any number of source files can include it."""
     includes, body, tag = _file(program, exported=False)
+    # With a guard by name alone, a second file of other numbers would be skipped without a word.
+    guard = f"QUADRATURE_{program.rules[0].name.upper()}_{tag}"
+    opening = [f"#ifndef {guard}", f"#define {guard}", ""]
     if program.type == "quad":  # in C++, nothing else keeps -pedantic from warning of the suffix
-        includes = ["#pragma GCC system_header", "", *includes]
-    return _titled(program, _guarded(program.rules[0], tag, [*includes, *body]))
+        opening += ["#pragma GCC system_header", ""]
+    return _titled(program, [*opening, *includes, *body, "#endif"])
 
 
 def write_source(program: Program) -> str:
